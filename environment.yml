@@ -1,0 +1,18 @@
+# conda env create -f environment.yml
+name: convseq
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - h5py>=3.10
+  - matplotlib>=3.8
+  - numba>=0.59
+  - numpy>=1.26
+  - pandas>=2.2
+  - pynwb>=2.8
+  - scipy>=1.12
+  - pytorch>=2.5
+  - tqdm>=4.66
+  - pip
+  - pip:
+      - .[all]
