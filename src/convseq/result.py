@@ -1,0 +1,225 @@
+"""What an analysis returns."""
+
+import copy
+import html
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from convseq import summary
+from convseq.errors import ConvSeqError
+from convseq.raster import bin_counts
+
+# Each table's columns, in order. `unit_id` is int64 or text, as the source has it.
+COLUMNS: dict[str, dict[str, Any]] = {
+    "sequences": {
+        "sequence": "int64",
+        "significant": "bool",
+        "p_value": "float64",
+        "order_p_value": "float64",
+        "n_events": "int64",
+        "n_members": "int64",
+        "duration": "float64",
+        "threshold": "float64",
+        "window": "float64",
+    },
+    "events": {
+        "sequence": "int64",
+        "start_time": "float64",
+        "stop_time": "float64",
+        "peak_time": "float64",
+        "score": "float64",
+        "p_value": "float64",
+        "q_value": "float64",
+        "speed": "float64",
+        "strength": "float64",
+    },
+    "units": {
+        "sequence": "int64",
+        "unit_id": None,
+        "rank": "int64",
+        "latency": "float64",
+        "jitter": "float64",
+        "participation": "float64",
+        "member": "bool",
+        "spikes_per_event": "float64",
+    },
+    "null": {
+        "sequence": "int64",
+        "score": "float64",
+        "n_observed": "int64",
+        "n_expected": "float64",
+    },
+}
+
+_Value = TypeVar("_Value")
+
+
+def make_table(name: str, parts: list[dict[str, Any]], unit_ids: np.ndarray) -> pd.DataFrame:
+    """Stack dicts of columns into the named table, with its dtypes even when it is empty."""
+    id_type = "int64" if unit_ids.dtype.kind == "i" else "str"
+    dtypes = {column: dtype or id_type for column, dtype in COLUMNS[name].items()}
+    frames = [pd.DataFrame(part)[list(dtypes)].astype(dtypes) for part in parts]
+    empty = pd.DataFrame(columns=list(dtypes)).astype(dtypes)
+    return pd.concat([f for f in frames if len(f)] or [empty], ignore_index=True)
+
+
+class _Copied(Generic[_Value]):
+    """A field that hands out copies, since tables and dicts cannot be made read-only."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: object, owner: type | None = None) -> _Value:
+        if instance is None:
+            raise AttributeError(self._name)  # tells dataclass that there is no default
+        value: _Value = copy.deepcopy(vars(instance)[self._name])
+        return value
+
+    def __set__(self, instance: object, value: _Value) -> None:
+        vars(instance)[self._name] = copy.deepcopy(value)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """Sequences, their events and their units. Immutable: each table comes as a copy.
+
+    Every time is in seconds on the source's clock.
+
+    Attributes
+    ----------
+    sequences
+        One row per fitted sequence.
+    events
+        One row per occurrence of a significant sequence, in time order.
+    units
+        One row per sequence and unit.
+    null
+        For a range of event scores, how many events reach it and how many chance would give.
+    unit_ids
+        The N units that were analysed, in the source's order.
+    filters
+        (K, N, M) float32, in bins of ``parameters["bin_size"]`` seconds.
+    responses
+        (R, K) float32: each filter's response at ``response_times``.
+    loss
+        The convSeq loss at each step; for the refined method, in its first round of discovery.
+    epochs
+        (n, 2) seconds that were analysed.
+    parameters
+        The options, seed, source and library versions needed to repeat the analysis.
+    warnings
+        What was noticed about the data or the window.
+    """
+
+    sequences: _Copied[pd.DataFrame] = _Copied()
+    events: _Copied[pd.DataFrame] = _Copied()
+    units: _Copied[pd.DataFrame] = _Copied()
+    null: _Copied[pd.DataFrame] = _Copied()
+    unit_ids: np.ndarray
+    filters: np.ndarray
+    responses: np.ndarray
+    loss: np.ndarray
+    epochs: np.ndarray
+    parameters: _Copied[dict[str, Any]] = _Copied()
+    warnings: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray):
+                vars(self)[name] = value.view()
+                vars(self)[name].flags.writeable = False
+
+    @property
+    def response_times(self) -> np.ndarray:
+        """Seconds at the middle of each row of ``responses``.
+
+        A row is the highest response in ``parameters["response_pool"]`` bins.
+        """
+        parameters = self.parameters
+        bin_size, pool = parameters["scan_bin_size"], parameters["response_pool"]
+        counts = -(-bin_counts(self.epochs, bin_size) // pool)
+        place = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
+        return np.repeat(self.epochs[:, 0], counts) + (place + 0.5) * (pool * bin_size)
+
+    def to_csv(self, folder: str | Path, *, overwrite: bool = False) -> list[Path]:
+        """Write sequences.csv, events.csv and units.csv, with times in seconds.
+
+        Text that a spreadsheet would take for a formula gets a leading apostrophe.
+
+        Parameters
+        ----------
+        folder
+            Where to write; it is made if need be.
+        overwrite
+            Whether to replace files of those names.
+
+        Returns
+        -------
+        list of Path
+            The three files.
+        """
+        paths = csv_paths(Path(folder), overwrite)
+        for path in paths:
+            write_csv(getattr(self, path.stem), path)
+        return paths
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Result):
+            return NotImplemented
+        return all(_same(vars(self)[field.name], vars(other)[field.name]) for field in fields(self))
+
+    def __repr__(self) -> str:
+        lines = [
+            summary.verdict(self.sequences, self.parameters),
+            summary.scope(len(self.unit_ids), self.epochs, self.parameters),
+        ]
+        if len(self.sequences):
+            lines += ["", summary.readable(self.sequences).to_string(index=False)]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        heading = "<br>".join(map(html.escape, repr(self).splitlines()[:2]))
+        table = summary.readable(self.sequences).to_html(index=False) if len(self.sequences) else ""
+        return f"<div><p>{heading}</p>{table}</div>"
+
+
+def _same(first: Any, second: Any) -> bool:
+    if isinstance(first, pd.DataFrame):
+        return first.equals(second)
+    if isinstance(first, np.ndarray):
+        return first.dtype == second.dtype and np.array_equal(
+            first, second, first.dtype.kind == "f"
+        )
+    return bool(first == second)
+
+
+def csv_paths(folder: Path, overwrite: bool) -> list[Path]:
+    paths = [folder / f"{name}.csv" for name in ("sequences", "events", "units")]
+    if not overwrite and (taken := [path for path in paths if path.exists()]):
+        raise ConvSeqError(f"{taken[0]} exists. Choose another folder, or allow overwriting.")
+    return paths
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """Write a table in which text stays text when a spreadsheet opens it."""
+
+    def defuse(value: Any) -> Any:
+        risky = isinstance(value, str) and (
+            value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r")
+        )
+        return f"'{value}" if risky else value
+
+    text = table.select_dtypes(exclude=["number", "bool"])
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        table.assign(**{str(name): text[name].map(defuse) for name in text}).to_csv(
+            path, index=False
+        )
+    except OSError as error:
+        raise ConvSeqError(
+            f"Cannot write {path}: {error.strerror}. Choose another place."
+        ) from error
