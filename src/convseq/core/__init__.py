@@ -1,0 +1,1 @@
+"""The method itself. It works in bins, and knows nothing of files, clocks or hosts."""

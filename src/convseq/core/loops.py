@@ -1,0 +1,143 @@
+"""The kernel as compiled loops, for CPUs, where torch's tables would overflow the cache."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+import torch
+
+from convseq.core.timeline import grouped
+
+_BLOCK = 16  # spikes within so many bins are added in one pass
+_THREADED_WORK = 30_000_000  # additions; below this, waking threads costs more than it saves
+
+
+def _compiled(function: Callable[..., None]) -> Any:
+    options = {"nogil": True, "fastmath": {"contract"}}
+    try:
+        return numba.njit(function, cache=True, **options)
+    except RuntimeError:  # nowhere to keep the cache
+        return numba.njit(function, **options)
+
+
+@_compiled
+def _add_slices(
+    out: np.ndarray,
+    source: np.ndarray,
+    places: np.ndarray,
+    weights: np.ndarray,
+    starts: np.ndarray,
+    stride: int,
+    span: int,
+) -> None:
+    """For each bag i, add its weighted slices of `source` to the slice of `out` at i * stride."""
+    for bag in range(len(starts) - 1):
+        target, first, last = out[bag * stride : bag * stride + span], starts[bag], starts[bag + 1]
+        # Four slices at a time, since the stores are what costs.
+        while first + 4 <= last:
+            a, b = source[places[first] :], source[places[first + 1] :]
+            c, d = source[places[first + 2] :], source[places[first + 3] :]
+            p, q, r, s = weights[first], weights[first + 1], weights[first + 2], weights[first + 3]
+            for j in range(span):
+                target[j] += (p * a[j] + q * b[j]) + (r * c[j] + s * d[j])
+            first += 4
+        for spike in range(first, last):
+            a, p = source[places[spike] :], weights[spike]
+            for j in range(span):
+                target[j] += p * a[j]
+
+
+@_compiled
+def _reverse_rows(out: np.ndarray, rows: np.ndarray, start: int) -> None:
+    width = rows.shape[1]
+    for row in range(len(rows)):
+        target, source = out[row, start : start + width], rows[row]
+        for j in range(width):
+            target[j] = source[np.uint64(width - 1 - j)]
+
+
+class _Bags(NamedTuple):
+    places: np.ndarray
+    weights: np.ndarray
+    starts: np.ndarray
+    stride: int
+    span: int
+
+
+class LoopKernel:
+    """See `Correlator` for the arguments."""
+
+    def __init__(
+        self,
+        unit: np.ndarray,
+        time: np.ndarray,
+        weight: np.ndarray | None,
+        shape: tuple[int, int],
+        width: int,
+    ) -> None:
+        (self._n_units, self._length), self._width = shape, width
+        self._unit, self._time = unit, time
+        self._weight = (
+            np.ones(len(unit), np.float32) if weight is None else weight.astype(np.float32)
+        )
+        self._span = -(-(width + _BLOCK - 1) // _BLOCK) * _BLOCK
+        self._row = self._span + _BLOCK
+        starts = np.searchsorted(time, np.arange(0, self._length + _BLOCK, _BLOCK))
+        places = (unit * self._row + _BLOCK - 1 - time % _BLOCK).astype(np.uint64)
+        self._by_time = _Bags(places, self._weight, starts, _BLOCK, self._span)
+        self._lead, self._padded_length = (width - 1) // 2, self._length + self._span
+
+    @cached_property
+    def _by_unit(self) -> _Bags:
+        order, starts = grouped(self._unit, self._n_units)
+        return _Bags(
+            self._time[order].astype(np.uint64),
+            self._weight[order],
+            starts,
+            self._span,
+            -(-self._width // 8) * 8,
+        )
+
+    def prepare_gradient(self) -> None:
+        _ = self._by_unit
+
+    def scatter(self, filters: torch.Tensor) -> torch.Tensor:
+        values = filters.contiguous().numpy()
+        if values.shape[1:] != (self._n_units, self._width):  # the loops check no bounds
+            raise ValueError(f"Filters of shape {values.shape} do not fit this kernel.")
+        out = np.zeros((len(values), self._padded_length), values.dtype)
+
+        def respond(k: int) -> None:
+            rows = np.zeros((self._n_units, self._row), values.dtype)
+            _reverse_rows(rows, values[k], _BLOCK - 1)
+            _add_slices(out[k], rows.ravel(), *self._by_time)
+
+        self._for_each(respond, len(values))
+        return torch.from_numpy(out[:, self._lead : self._lead + self._length])
+
+    def gather(self, upstream: torch.Tensor) -> torch.Tensor:
+        values, bags = upstream.numpy(), self._by_unit
+        out = np.empty((len(values), self._n_units, self._width), values.dtype)
+
+        def collect(k: int) -> None:
+            padded = np.zeros(self._padded_length, values.dtype)
+            padded[self._lead : self._lead + self._length] = values[k]
+            sums = np.zeros((self._n_units, self._span), values.dtype)
+            _add_slices(sums.ravel(), padded, *bags)
+            _reverse_rows(out[k], sums[:, : self._width], 0)
+
+        self._for_each(collect, len(values))
+        return torch.from_numpy(out)
+
+    def _for_each(self, work: Callable[[int], None], count: int) -> None:
+        """Each filter is summed by one thread, so the answer does not depend on their number."""
+        threads = min(torch.get_num_threads(), count)
+        if threads == 1 or count * len(self._time) * self._span < _THREADED_WORK:
+            for k in range(count):
+                work(k)
+        else:
+            with ThreadPoolExecutor(threads) as pool:
+                list(pool.map(work, range(count)))
