@@ -1,0 +1,1 @@
+"""One host or file format each, imported on use."""

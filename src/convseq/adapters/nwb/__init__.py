@@ -1,0 +1,1 @@
+"""NWB: reading spikes, the layout of results, and writing them safely."""

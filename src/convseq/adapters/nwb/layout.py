@@ -1,0 +1,234 @@
+"""A result as a processing module of core NWB types, and back. docs/nwb-format.md describes it."""
+
+import json
+from typing import Any
+
+import h5py
+import numpy as np
+
+from convseq.adapters.nwb.files import text
+from convseq.errors import ConvSeqError
+from convseq.result import COLUMNS, Result, make_table
+
+FORMAT_VERSION = 1
+_UNIT_COLUMNS = [name for name in COLUMNS["units"] if name not in ("sequence", "unit_id")]
+_MEANINGS = {
+    "sequence": "Number of the sequence, from 0.",
+    "significant": "Whether the sequence passed its test.",
+    "p_value": "Probability of evidence this strong by chance.",
+    "order_p_value": "Probability of an order this consistent in unordered bursts.",
+    "q_value": "Lowest false discovery rate at which the event is kept.",
+    "n_events": "Number of events.",
+    "n_members": "Number of member units.",
+    "duration": "Seconds from the first member to the last, at speed 1.",
+    "threshold": "Lowest score that counted as an event.",
+    "window": "Window in which the sequence was found, in seconds.",
+    "start_time": "Start of the event, in seconds.",
+    "stop_time": "End of the event, in seconds.",
+    "peak_time": "Middle of the event, in seconds.",
+    "score": "Log-likelihood ratio (refined method) or filter response (published method).",
+    "speed": "Pace relative to the fitted one; negative for reversed order.",
+    "strength": "Spikes in the event relative to a typical one.",
+    "unit_id": "Id of the unit in the source.",
+    "rank": "Place of the unit in each sequence's order, from 0.",
+    "latency": "Seconds from the start of each sequence to the unit's firing.",
+    "jitter": "Standard deviation of that latency, in seconds.",
+    "participation": "Share of each sequence's events in which the unit fires.",
+    "member": "Whether the unit belongs to each sequence.",
+    "spikes_per_event": "Bins that the unit fills in a typical event of each sequence.",
+    "filters": "The unit's row of each sequence's filter, as (sequence, bin).",
+    "n_observed": "Candidate events with at least this score.",
+    "n_expected": "Chance events expected with at least this score.",
+    "loss": "The convSeq loss at each optimisation step.",
+    "first": "Start of the analysed epoch, in seconds.",
+    "last": "End of the analysed epoch, in seconds.",
+    "parameter": "Name, with dots between the levels of a nested one.",
+    "value": "Value, as JSON.",
+}
+
+
+def build_module(
+    result: Result, name: str, table: Any = None, rows: np.ndarray | None = None
+) -> Any:
+    """The pynwb module. Its units point to `rows` of `table`, if one is given."""
+    from hdmf.common import DynamicTable, DynamicTableRegion, VectorData
+    from pynwb import H5DataIO, ProcessingModule, TimeSeries
+    from pynwb.epoch import TimeIntervals
+
+    module = ProcessingModule(name=name, description="Repeating spike sequences found by convseq.")
+
+    def packed(values: np.ndarray) -> Any:
+        if values.dtype.kind in "UO":
+            return values.tolist()
+        return (
+            H5DataIO(np.ascontiguousarray(values), compression="gzip")
+            if values.size > 10_000
+            else values.copy()
+        )
+
+    def add(
+        suffix: str,
+        description: str,
+        columns: Any,
+        kind: Any = DynamicTable,
+        links: tuple[Any, ...] = (),
+    ) -> None:
+        arrays = {key: np.asarray(column) for key, column in columns.items()}
+        # An empty table is valid, but upsets the tools that read NWB.
+        if count := len(next(iter(arrays.values()))):
+            data = [
+                VectorData(name=key, description=_MEANINGS[key], data=packed(v))
+                for key, v in arrays.items()
+            ]
+            module.add(
+                kind(
+                    name=f"{name}_{suffix}",
+                    description=description,
+                    id=list(range(count)),
+                    columns=[*data, *links],
+                )
+            )
+
+    sequences, events, units, n_units = (
+        result.sequences,
+        result.events,
+        result.units,
+        len(result.unit_ids),
+    )
+    for k, own in events.groupby("sequence"):
+        add(f"seq{k}", f"Events of sequence {k}.", own.drop(columns="sequence"), TimeIntervals)
+    add("sequences", "One row per fitted sequence.", sequences)
+    by_unit = {"unit_id": result.unit_ids}
+    if len(sequences):
+        by_unit |= {key: units[key].to_numpy().reshape(-1, n_units).T for key in _UNIT_COLUMNS}
+        by_unit["filters"] = result.filters.transpose(1, 0, 2)
+    links: tuple[Any, ...] = ()
+    if table is not None and rows is not None:
+        links = (
+            DynamicTableRegion(
+                name="unit", description="Row of the unit or ROI.", data=rows.tolist(), table=table
+            ),
+        )
+    add("units", "One row per analysed unit, with an entry per sequence.", by_unit, links=links)
+    add("null", "Event scores against chance.", result.null)
+    add("loss", "One row per optimisation step.", {"loss": result.loss})
+    add(
+        "analysed",
+        "The epochs that were analysed.",
+        dict(zip(("first", "last"), result.epochs.T, strict=True)),
+    )
+    stored = {
+        "format_version": FORMAT_VERSION,
+        "filter_width": result.filters.shape[2],
+        "n_responses": len(result.responses),
+        "warnings": list(result.warnings),
+        **_flatten(result.parameters),
+    }
+    add(
+        "parameters",
+        "How the analysis was run.",
+        {"parameter": list(stored), "value": [json.dumps(v) for v in stored.values()]},
+    )
+    if result.responses.size:
+        times, parameters = result.response_times, result.parameters
+        step = parameters["scan_bin_size"] * parameters["response_pool"]
+        regular = np.allclose(np.diff(times), step, rtol=1e-3, atol=0)
+        clock = (
+            {"starting_time": float(times[0]), "rate": 1 / step}
+            if regular
+            else {"timestamps": packed(times)}
+        )
+        module.add(
+            TimeSeries(
+                name=f"{name}_response",
+                data=packed(result.responses),
+                unit="n.a.",
+                description="Response of each sequence's filter, one column per sequence.",
+                **clock,
+            )
+        )
+    return module
+
+
+def is_result(module: Any) -> bool:
+    """Whether an HDF5 group holds a stored result."""
+    if not isinstance(module, h5py.Group) or "neurodata_type" not in module.attrs:
+        return False
+    names = module.get(f"{module.name.rsplit('/', 1)[-1]}_parameters/parameter")
+    return isinstance(names, h5py.Dataset) and len(names) > 0 and text(names[0]) == "format_version"
+
+
+def read_module(module: h5py.Group) -> Result:
+    name = module.name.rsplit("/", 1)[-1]
+
+    def read(suffix: str) -> dict[str, np.ndarray]:
+        group = module.get(f"{name}_{suffix}", {})
+        return {
+            key: np.array(data.asstr()[()].tolist(), dtype=str)
+            if data.dtype.kind in "OS"
+            else data[()]
+            for key, data in group.items()
+        }
+
+    table = read("parameters")
+    stored = {
+        str(key): json.loads(value)
+        for key, value in zip(table["parameter"], table["value"], strict=True)
+    }
+    if (version := stored.pop("format_version")) != FORMAT_VERSION:
+        raise ConvSeqError(
+            f"The result {name!r} has format version {version}, and this convseq reads "
+            f"{FORMAT_VERSION}. Upgrade convseq."
+        )
+    width, n_responses, notes = (
+        stored.pop(key) for key in ("filter_width", "n_responses", "warnings")
+    )
+    by_unit, spans, fitted, null = read("units"), read("analysed"), read("sequences"), read("null")
+    ids = by_unit["unit_id"]
+    sequences = make_table("sequences", [fitted] if fitted else [], ids)
+    count = len(sequences)
+    events = [{"sequence": k, **read(f"seq{k}")} for k in np.flatnonzero(sequences["n_events"])]
+    units = [
+        {"sequence": k, "unit_id": ids, **{key: by_unit[key][:, k] for key in _UNIT_COLUMNS}}
+        for k in range(count)
+    ]
+    return Result(
+        sequences=sequences,
+        events=make_table("events", events, ids).sort_values(
+            ["peak_time", "sequence"], ignore_index=True
+        ),
+        units=make_table("units", units, ids),
+        null=make_table("null", [null] if null else [], ids),
+        unit_ids=ids,
+        filters=by_unit["filters"].transpose(1, 0, 2).copy()
+        if count
+        else np.empty((0, len(ids), width), np.float32),
+        responses=module[f"{name}_response/data"][()]
+        if count
+        else np.empty((n_responses, 0), np.float32),
+        loss=read("loss")["loss"],
+        epochs=np.c_[spans["first"], spans["last"]],
+        parameters=_nest(stored),
+        warnings=tuple(notes),
+    )
+
+
+def _flatten(nested: dict[str, Any]) -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in nested.items():
+        if isinstance(value, dict) and value:
+            flat |= {f"{key}.{inner}": item for inner, item in _flatten(value).items()}
+        else:
+            flat[key] = value
+    return flat
+
+
+def _nest(flat: dict[str, Any]) -> dict[str, Any]:
+    nested: dict[str, Any] = {}
+    for key, value in flat.items():
+        *levels, last = key.split(".")
+        place = nested
+        for level in levels:
+            place = place.setdefault(level, {})
+        place[last] = value
+    return nested

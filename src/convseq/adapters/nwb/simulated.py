@@ -1,0 +1,41 @@
+"""Simulated spikes as an NWB file."""
+
+import io
+import uuid
+from datetime import UTC, datetime
+from pathlib import Path
+
+import h5py
+import numpy as np
+from hdmf.common import VectorData, VectorIndex
+from pynwb import NWBHDF5IO, NWBFile
+from pynwb.misc import Units
+
+from convseq.adapters.nwb import transaction
+from convseq.spikes import Spikes
+
+
+def save_recording(spikes: Spikes, path: Path) -> None:
+    """Write a new file with a Units table, and with the named epochs as tags."""
+    nwbfile = NWBFile("Spikes simulated by convseq.", str(uuid.uuid4()), datetime.now(UTC))
+    times = VectorData(
+        name="spike_times", description="Spike times in seconds.", data=np.concatenate(spikes.times)
+    )
+    ends = VectorIndex(
+        name="spike_times_index",
+        data=np.cumsum([len(t) for t in spikes.times]).astype(np.uint64),
+        target=times,
+    )
+    nwbfile.units = Units(
+        name="units",
+        description="Simulated units.",
+        id=spikes.unit_ids.tolist(),
+        columns=[times, ends],
+    )
+    for tag, rows in spikes.named_epochs.items():
+        for start, stop in rows:
+            nwbfile.add_epoch(start, stop, [tag])
+    content = io.BytesIO()
+    with h5py.File(content, "w") as file, NWBHDF5IO(file=file, mode="w") as writer:
+        writer.write(nwbfile)
+    transaction.create(path, content.getvalue())
