@@ -1,0 +1,76 @@
+"""Find repeating spike sequences in neural recordings, with no behavioural labels.
+
+The names in ``__all__`` and ``convseq.spikeinterface`` are the public interface. Each is imported
+on first use, so that ``import convseq`` and ``convseq --help`` are quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from convseq import plots, simulate
+    from convseq.adapters.load import bin_spikes, load_spikes
+    from convseq.adapters.neo import to_neo
+    from convseq.adapters.nwb.store import read_nwb, write_nwb
+    from convseq.adapters.pynapple import to_pynapple
+    from convseq.apply import apply_sequences
+    from convseq.detect import detect_sequences
+    from convseq.errors import ConvSeqError, ConvSeqWarning
+    from convseq.label import label_spikes
+    from convseq.raster import Raster
+    from convseq.report import write_report
+    from convseq.result import Result
+    from convseq.settings import Settings
+    from convseq.spikes import Spikes
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvSeqError",
+    "ConvSeqWarning",
+    "Raster",
+    "Result",
+    "Settings",
+    "Spikes",
+    "apply_sequences",
+    "bin_spikes",
+    "detect_sequences",
+    "label_spikes",
+    "load_spikes",
+    "plots",
+    "read_nwb",
+    "simulate",
+    "to_neo",
+    "to_pynapple",
+    "write_nwb",
+    "write_report",
+]
+
+_HOMES = {
+    "adapters.load": ("bin_spikes", "load_spikes"),
+    "adapters.neo": ("to_neo",),
+    "adapters.nwb.store": ("read_nwb", "write_nwb"),
+    "adapters.pynapple": ("to_pynapple",),
+    "apply": ("apply_sequences",),
+    "label": ("label_spikes",),
+    "detect": ("detect_sequences",),
+    "errors": ("ConvSeqError", "ConvSeqWarning"),
+    "raster": ("Raster",),
+    "report": ("write_report",),
+    "result": ("Result",),
+    "settings": ("Settings",),
+    "spikes": ("Spikes",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("plots", "simulate"):
+        return import_module(f"convseq.{name}")
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"convseq.{module}"), name)
+    raise AttributeError(f"module 'convseq' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,230 @@
+"""Importing this module adds ``analyzer.compute("convseq", window=...)`` to SpikeInterface."""
+
+import hashlib
+import json
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+
+from convseq.adapters.load import as_seconds, choose_epochs, spikes_of
+from convseq.detect import detect_sequences
+from convseq.errors import ConvSeqError, require, warn
+from convseq.result import COLUMNS, Result, make_table
+from convseq.settings import Settings
+
+require("spikeinterface", "spikeinterface")
+
+from spikeinterface.core.sortinganalyzer import AnalyzerExtension, register_result_extension  # noqa: E402
+from spikeinterface.widgets.base import BaseWidget  # noqa: E402
+
+__all__ = ["ComputeConvSeq", "ConvSeqWidget", "compute_convseq", "plot_convseq"]
+
+_FORMAT_VERSION = 1
+
+
+class ComputeConvSeq(AnalyzerExtension):
+    """Find repeating spike sequences in a SortingAnalyzer; ``get_data()`` gives a Result.
+
+    After units are selected, merged or split the result no longer describes the analyzer.
+    ``get_data()`` then refuses until it is computed again, and ``get_data(allow_stale=True)``
+    gives the earlier result.
+
+    Parameters
+    ----------
+    window
+        The longest sequence to look for, in seconds.
+    include_noise
+        Whether to keep units whose ``quality`` is noise.
+    **options
+        Options of :func:`convseq.detect_sequences`. ``progress_bar`` takes the place of
+        ``progress``.
+    """
+
+    extension_name = "convseq"
+    need_job_kwargs = True
+
+    def _set_params(
+        self, window: Any = None, include_noise: bool = False, **options: Any
+    ) -> dict[str, Any]:
+        known = (
+            "bin_size",
+            "n_sequences",
+            "epochs",
+            "units",
+            "method",
+            "filters",
+            "steps",
+            "alpha",
+            "seed",
+            "device",
+            "settings",
+        )
+        if window is None or set(options) - set(known):
+            raise ConvSeqError(
+                f"Give window in seconds, and otherwise only include_noise, {', '.join(known)}."
+            )
+        if isinstance(options.get("settings"), Settings):
+            options["settings"] = asdict(options["settings"])
+        if options.get("epochs") is not None and not isinstance(options["epochs"], str):
+            options["epochs"] = choose_epochs(
+                spikes_of(self.sorting_analyzer, None, include_noise=True), options["epochs"]
+            )
+        given = {"window": window, "include_noise": include_noise, **options}
+        return dict(
+            json.loads(
+                json.dumps(
+                    {k: as_seconds(v) for k, v in given.items()},
+                    default=lambda v: np.asarray(v).tolist(),
+                )
+            )
+        )
+
+    def _run(self, verbose: bool = False, **job_kwargs: Any) -> None:
+        options = dict(self.params)
+        spikes = spikes_of(self.sorting_analyzer, None, include_noise=options.pop("include_noise"))
+        warn(spikes.warnings)
+        options["settings"] = Settings(**(options.get("settings") or {}))
+        result = detect_sequences(spikes, progress=job_kwargs.get("progress_bar"), **options)
+        self.data.update(_pack(result, _fingerprint(self.sorting_analyzer)))
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether the units or spikes have changed since the result was computed."""
+        return bool(_header(self.data)["fingerprint"] != _fingerprint(self.sorting_analyzer))
+
+    def _get_data(self, allow_stale: bool = False) -> Result:
+        if not allow_stale and self.is_stale:
+            raise ConvSeqError(
+                "This convseq result is stale: units were selected, merged or split after it was "
+                "computed. "
+                'Call analyzer.compute("convseq", window=...) again, or '
+                "get_data(allow_stale=True) for the earlier result."
+            )
+        return _unpack(self.data)
+
+    def _carry_over(self, *_: Any, **__: Any) -> dict[str, np.ndarray]:
+        # Curation stays quick; the fingerprint shows whether the result still applies.
+        return {key: np.array(value[...]) for key, value in self.data.items()}
+
+    _select_extension_data = _select_units_extension_data = _carry_over
+    _merge_extension_data = _split_extension_data = _carry_over
+
+
+def _fingerprint(analyzer: Any) -> str:
+    sorting = analyzer.sorting
+    digest, vector = (
+        hashlib.sha256(json.dumps([str(u) for u in sorting.unit_ids]).encode()),
+        sorting.to_spike_vector(),
+    )
+    order = np.lexsort([vector[name] for name in ("unit_index", "sample_index", "segment_index")])
+    for name in ("segment_index", "sample_index", "unit_index"):
+        digest.update(vector[name][order].astype("<i8").tobytes())
+    return digest.hexdigest()
+
+
+def _pack(result: Result, fingerprint: str) -> dict[str, np.ndarray]:
+    """Plain numeric arrays only: some formats alter DataFrames and text."""
+    header = {
+        "format_version": _FORMAT_VERSION,
+        "fingerprint": fingerprint,
+        "parameters": result.parameters,
+        "warnings": result.warnings,
+        "unit_ids": result.unit_ids.tolist(),
+    }
+    data = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
+    for field in fields(result):
+        value = getattr(result, field.name)
+        if field.name in COLUMNS:
+            data[field.name] = value.drop(columns="unit_id", errors="ignore").to_numpy(np.float64)
+        elif field.name not in header:
+            data[field.name] = value
+    return data
+
+
+def _header(data: dict[str, Any]) -> dict[str, Any]:
+    header = dict(json.loads(np.asarray(data["header"][...], np.uint8).tobytes()))
+    if header["format_version"] != _FORMAT_VERSION:
+        raise ConvSeqError(
+            f"This result has format version {header['format_version']}. Upgrade convseq to read "
+            "it."
+        )
+    return header
+
+
+def _unpack(data: dict[str, Any]) -> Result:
+    header, values = (
+        _header(data),
+        {key: np.array(value[...]) for key, value in data.items() if key != "header"},
+    )
+    ids, tables = np.array(header["unit_ids"]), {}
+    for name, columns in COLUMNS.items():
+        rows = values.pop(name)
+        part = dict(zip((column for column in columns if column != "unit_id"), rows.T, strict=True))
+        tables[name] = make_table(name, [{**part, "unit_id": np.resize(ids, len(rows))}], ids)
+    return Result(
+        unit_ids=ids,
+        parameters=header["parameters"],
+        warnings=tuple(header["warnings"]),
+        **tables,
+        **values,
+    )
+
+
+class ConvSeqWidget(BaseWidget):
+    """The raster sorted by a sequence, with its events, above its response.
+
+    Parameters
+    ----------
+    sorting_analyzer
+        An analyzer on which "convseq" has been computed.
+    sequence
+        The sequence to sort by.
+    time_range
+        (start, stop) in seconds; by default a stretch with several events.
+    backend, **backend_kwargs
+        As for any SpikeInterface widget. Only matplotlib is supported.
+    """
+
+    def __init__(
+        self,
+        sorting_analyzer: Any,
+        sequence: int = 0,
+        time_range: tuple[float, float] | None = None,
+        backend: str | None = None,
+        **backend_kwargs: Any,
+    ) -> None:
+        self.check_extensions(sorting_analyzer, "convseq")
+        data = {
+            "result": sorting_analyzer.get_extension("convseq").get_data(),
+            "sequence": sequence,
+            "spikes": spikes_of(sorting_analyzer, None, include_noise=True),
+            "time_range": time_range,
+        }
+        super().__init__(data, backend=backend, **backend_kwargs)
+
+    def plot_matplotlib(self, data_plot: dict[str, Any], **backend_kwargs: Any) -> None:
+        """Draw on one axes if one is given, and otherwise on two."""
+        from spikeinterface.widgets.utils_matplotlib import make_mpl_figure
+
+        from convseq import plots
+
+        if backend_kwargs.get("ax") is None and backend_kwargs.get("axes") is None:
+            backend_kwargs |= {"num_axes": 2, "ncols": 1}
+        self.figure, self.axes, self.ax = make_mpl_figure(**backend_kwargs)
+        result, sequence = data_plot["result"], data_plot["sequence"]
+        top, *below = np.ravel(self.axes)
+        plots.raster(
+            result,
+            data_plot["spikes"],
+            sequence=sequence if len(result.sequences) else None,
+            time_range=data_plot["time_range"],
+            ax=top,
+        )
+        if below:
+            plots.response(result, time_range=top.get_xlim(), ax=below[0])
+
+
+register_result_extension(ComputeConvSeq)
+compute_convseq = ComputeConvSeq.function_factory()
+plot_convseq = ConvSeqWidget
