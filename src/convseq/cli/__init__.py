@@ -1,0 +1,38 @@
+"""The ``convseq`` command."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from convseq.cli.parser import build_parser
+from convseq.errors import ConvSeqError, ConvSeqWarning
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    arguments = build_parser().parse_args(argv)
+    module = "analyse" if arguments.command in ("detect", "apply") else arguments.command
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("once", ConvSeqWarning)
+        warnings.showwarning = _show_warning
+        try:
+            return int(
+                getattr(import_module(f"convseq.cli.{module}"), arguments.command)(arguments)
+            )
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 1
+        except (ConvSeqError, OSError) as error:
+            print("convseq: error:", " ".join(str(error).split()), file=sys.stderr)
+            return 1
+        except KeyboardInterrupt:
+            print("convseq: interrupted", file=sys.stderr)
+            return 130
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"convseq: warning: {message}", file=sys.stderr)

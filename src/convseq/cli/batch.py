@@ -1,0 +1,36 @@
+"""``convseq batch``."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from convseq import summary
+from convseq.batch import check_summary, plan, run, write_summary
+from convseq.cli.parser import fitting_options, reading_options
+from convseq.errors import ConvSeqError
+
+
+def batch(arguments: Namespace) -> int:
+    folder = arguments.output_dir
+    table = arguments.summary or (folder or Path()) / "convseq-summary.csv"
+    check_summary(table)
+    files = [file for file in arguments.files if file.resolve() != table.resolve()]
+    jobs = plan(
+        files, folder, reading_options(arguments), fitting_options(arguments), arguments.overwrite
+    )
+    if not jobs:
+        raise ConvSeqError("All of these files are convseq's own output. Give the recordings.")
+    if folder is not None:
+        folder.mkdir(parents=True, exist_ok=True)
+    rows = []
+    for row in run(jobs, arguments.workers, arguments.scheduler):
+        rows.append(row)
+        write_summary(rows, table)
+        outcome = (
+            row["message"]
+            if row["status"] == "failed"
+            else summary.counted(row["n_sequences"], "sequence")
+        )
+        print(f"[{len(rows)}/{len(jobs)}] {row['status']} {row['file']}: {outcome}", flush=True)
+    failed = sum(row["status"] == "failed" for row in rows)
+    print(f"{len(rows) - failed} finished, {failed} failed. Summary in {table}")
+    return int(failed > 0)

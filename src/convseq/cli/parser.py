@@ -1,0 +1,251 @@
+"""The commands and their options. Nothing heavy is imported here."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import Any, NoReturn
+
+import convseq
+
+_READING: dict[str, dict[str, Any]] = {
+    "time_unit": {"choices": ["s", "ms", "us", "ns"], "help": "unit of plain times (default: s)"},
+    "sampling_frequency": {
+        "type": float,
+        "metavar": "HZ",
+        "help": "for times that are sample numbers",
+    },
+    "table": {"help": "NWB Units table, if there are several"},
+    "series": {"help": "NWB RoiResponseSeries"},
+    "threshold": {
+        "type": float,
+        "metavar": "SD",
+        "help": "event threshold for traces (default: 3)",
+    },
+    "start_time": {"type": float, "metavar": "S", "help": "time of a matrix's first column"},
+    "variable": {"help": "array in a .npz or .mat file"},
+    "unit_column": {"metavar": "NAME", "help": "column of a table that holds the unit"},
+    "time_column": {"metavar": "NAME", "help": "column of a table that holds the time"},
+    "encoding": {"help": "encoding of a text table"},
+    "decimal": {"metavar": "MARK", "help": "decimal mark of a text table"},
+    "include_noise": {
+        "action": "store_const",
+        "const": True,
+        "help": "keep clusters labelled noise",
+    },
+}
+_FITTING = (
+    "window",
+    "bin_size",
+    "n_sequences",
+    "epochs",
+    "units",
+    "method",
+    "filters",
+    "steps",
+    "alpha",
+    "seed",
+    "device",
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # No abbreviations: a later option could make one ambiguous.
+        super().__init__(allow_abbrev=False, **options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that "-10,-20" is a value
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}. See {self.prog} --help.\n")
+
+
+def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {name: value for name in _READING if (value := getattr(arguments, name)) is not None}
+
+
+def fitting_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {name: value for name in _FITTING if (value := getattr(arguments, name)) is not None}
+
+
+def numbers(text: str) -> list[float]:
+    return [float(part) for part in text.split(",")]
+
+
+def count(text: str) -> int | str:
+    return text if text == "auto" else int(text)
+
+
+def positive(text: str) -> int:
+    if int(text) < 1:
+        raise ValueError(text)
+    return int(text)
+
+
+def _epochs(text: str) -> str | list[list[float]]:
+    try:
+        return [
+            [float(start), float(stop)]
+            for start, stop in (part.split(":") for part in text.split(","))
+        ]
+    except ValueError:
+        return text
+
+
+def _units(text: str) -> str | list[str]:
+    is_query = re.search(r"[=<>~`]|\b(in|not|and|or) ", text)
+    return text if is_query else [part.strip() for part in text.split(",")]
+
+
+def _windows(text: str) -> list[float]:
+    # "0,5" is far likelier to be half a second than two windows.
+    if 0 in (values := numbers(text)):
+        raise argparse.ArgumentTypeError("must be above 0, and written with a decimal point")
+    return values
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="convseq",
+        description="Find repeating spike sequences in neural recordings. Times are in seconds.",
+    )
+    parser.add_argument("--version", action="version", version=f"convseq {convseq.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose.capitalize() + ".")
+
+    demo = command("demo", "simulate a recording, find its sequences and draw them")
+    demo.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("convseq-demo"),
+        metavar="FOLDER",
+        help="default: convseq-demo",
+    )
+    demo.add_argument("--seed", type=int, default=0)
+
+    info = command("info", "describe a file's units, epochs and stored results")
+    info.add_argument("file", type=Path, metavar="FILE")
+    info.add_argument("--json", action="store_true", help="print JSON")
+    _add_reading(info)
+
+    detect = command("detect", "find the sequences in a file")
+    detect.add_argument("file", type=Path, metavar="FILE")
+    _add_fitting(detect)
+    _add_saving(detect, "convseq")
+    _add_reading(detect)
+
+    apply = command("apply", "scan other epochs or files for fitted sequences, such as for replay")
+    apply.add_argument("result", type=Path, metavar="RESULT", help="file that holds the fit")
+    apply.add_argument("file", type=Path, metavar="FILE", help="data to scan")
+    apply.add_argument(
+        "--result-name", metavar="NAME", help="the fit's name, if RESULT holds several"
+    )
+    apply.add_argument(
+        "--speeds",
+        type=numbers,
+        nargs="+",
+        metavar="X",
+        help="multiples of the fitted pace, negative for reverse: 10 20 -10 -20",
+    )
+    _add_scanning(apply)
+    _add_saving(apply, "convseq_applied")
+    _add_reading(apply)
+
+    report = command("report", "write a self-contained page about a result")
+    report.add_argument("result", type=Path, metavar="RESULT")
+    report.add_argument(
+        "-o", "--output", type=Path, metavar="PAGE", help="default: RESULT with .html"
+    )
+    report.add_argument("--name", help="the result's name, if the file holds several")
+    report.add_argument(
+        "--source", type=Path, metavar="FILE", help="the spikes, if they have moved"
+    )
+    report.add_argument("--csv", type=Path, metavar="FOLDER", help="also export the three tables")
+
+    batch = command("batch", "run detect on many files in parallel")
+    batch.add_argument("files", type=Path, nargs="+", metavar="FILE")
+    _add_fitting(batch)
+    cluster = batch.add_mutually_exclusive_group()
+    cluster.add_argument(
+        "--workers", type=positive, metavar="N", help="local workers (default: one per core)"
+    )
+    cluster.add_argument("--scheduler", metavar="ADDRESS", help="join this Dask scheduler")
+    batch.add_argument(
+        "-o", "--output-dir", type=Path, metavar="FOLDER", help="default: beside each input"
+    )
+    batch.add_argument(
+        "--summary",
+        type=Path,
+        metavar="CSV",
+        help="default: convseq-summary.csv in the output or current folder",
+    )
+    batch.add_argument("--overwrite", action="store_true", help="analyse finished files again")
+    _add_reading(batch)
+    return parser
+
+
+def _add_scanning(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--epochs", type=_epochs, help="an interval table or tag, or START:STOP[,START:STOP...]"
+    )
+    parser.add_argument("--device", default="auto", help="auto, cpu, cuda or mps")
+
+
+def _add_fitting(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--window",
+        type=_windows,
+        action="extend",
+        required=True,
+        metavar="S",
+        help="longest sequence to look for; repeat for several",
+    )
+    parser.add_argument(
+        "--sequences",
+        dest="n_sequences",
+        type=count,
+        metavar="K",
+        help="how many to fit (default: auto)",
+    )
+    parser.add_argument(
+        "--units", type=_units, help="ids such as 3,5,8, or a query such as \"quality == 'good'\""
+    )
+    parser.add_argument("--method", choices=["refined", "published"], help="default: refined")
+    parser.add_argument("--filters", choices=["free", "gaussian"], help="default: free")
+    parser.add_argument("--steps", type=int, help="optimisation steps")
+    parser.add_argument("--alpha", type=float, help="significance level (default: 0.05)")
+    parser.add_argument("--seed", type=int, help="default: 0")
+    _add_scanning(parser)
+
+
+def _add_saving(parser: argparse.ArgumentParser, name: str) -> None:
+    group = parser.add_argument_group("output")
+    where = group.add_mutually_exclusive_group()
+    where.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="PATH",
+        help="results file (default: FILE's name with .convseq.nwb)",
+    )
+    where.add_argument("--in-place", action="store_true", help="add the result to FILE itself")
+    group.add_argument("--name", default=name, help=f"name of the stored result (default: {name})")
+    group.add_argument("--overwrite", action="store_true", help="replace a result of that name")
+    group.add_argument(
+        "--report", nargs="?", const="", metavar="PAGE", help="also write an HTML report"
+    )
+    group.add_argument("--csv", type=Path, metavar="FOLDER", help="also export the three tables")
+    group.add_argument("--json", action="store_true", help="print JSON in place of the summary")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading")
+    group.add_argument(
+        "--bin-size",
+        type=float,
+        metavar="S",
+        help="seconds per column of a matrix; in a fit, also per bin",
+    )
+    for name, options in _READING.items():
+        group.add_argument(f"--{name.replace('_', '-')}", **options)

@@ -1,0 +1,20 @@
+"""Figures. Each takes the axes to draw on and returns them; showing and saving are left to you."""
+
+from convseq.plots.overview import overview, sorted_rasters
+from convseq.plots.rasters import gallery, raster, response
+from convseq.plots.statistics import event_rate, event_speed, loss, null
+from convseq.plots.templates import sorted_filter, triggered_average
+
+__all__ = [
+    "event_rate",
+    "event_speed",
+    "gallery",
+    "loss",
+    "null",
+    "overview",
+    "raster",
+    "response",
+    "sorted_filter",
+    "sorted_rasters",
+    "triggered_average",
+]

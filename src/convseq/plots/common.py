@@ -1,0 +1,101 @@
+"""What the figures share: colours, axes, unit order and the stretch of time to show."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from convseq.adapters.load import spikes_for
+from convseq.errors import ConvSeqError
+from convseq.result import Result
+from convseq.spikes import Spikes
+
+# Okabe and Ito's palette, then Tol's muted one: both stay distinct for colour-blind readers.
+_COLOURS = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+    "#332288",
+    "#882255",
+    "#999933",
+    "#117733",
+)
+GREY = "#8c8c8c"
+
+
+def colour(sequence: int) -> str:
+    return _COLOURS[sequence % len(_COLOURS)]
+
+
+def new_figure(width: float, height: float) -> Any:
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=(width, height), layout="constrained")
+
+
+def prepared(
+    ax: Axes | None, xlabel: str, ylabel: str, size: tuple[float, float] = (4.5, 3.2)
+) -> Axes:
+    axes: Axes = new_figure(*size).subplots() if ax is None else ax
+    axes.set(xlabel=xlabel, ylabel=ylabel)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.ticklabel_format(axis="x", useOffset=False, style="plain")
+    return axes
+
+
+def say(ax: Axes, message: str) -> Axes:
+    """Explain an empty plot."""
+    ax.text(0.5, 0.5, message, transform=ax.transAxes, ha="center", va="center", color=GREY)
+    ax.tick_params(left=False, bottom=False, labelleft=False, labelbottom=False)
+    return ax
+
+
+def spikes_in(result: Result, source: Any) -> Spikes:
+    return spikes_for(result, source, result.parameters["scan_bin_size"])
+
+
+def units_of(result: Result, sequence: int) -> pd.DataFrame:
+    """A sequence's units in order, indexed by their place in the result; perhaps none."""
+    count = len(result.sequences)
+    if not 0 <= sequence < max(count, 1):
+        raise ConvSeqError(
+            f"There is no sequence {sequence}. This result has {count}, numbered from 0."
+        )
+    units = result.units
+    return units[units["sequence"] == sequence].reset_index(drop=True).sort_values("rank")
+
+
+def events_of(result: Result, sequence: int) -> pd.DataFrame:
+    """A sequence's events. The published method has no speeds, so those count as 1."""
+    events = result.events
+    return events[events["sequence"] == sequence].fillna({"speed": 1.0})
+
+
+def between(train: np.ndarray, start: float, stop: float) -> np.ndarray:
+    return train[slice(*np.searchsorted(train, [start, stop]))]
+
+
+def shown_range(result: Result, time_range: tuple[float, float] | None) -> tuple[float, float]:
+    """The range asked for, or else a stretch short enough to read that holds several events."""
+    if time_range is not None:
+        if len(time_range) != 2 or not time_range[0] < time_range[1]:
+            raise ConvSeqError(f"time_range must be (start, stop) in seconds, not {time_range!r}.")
+        return time_range
+    first, last, events = result.epochs[0, 0], result.epochs[-1, 1], result.events
+    length = 14 * float(
+        np.max(result.parameters["window"]) / np.median(np.abs(result.parameters["speeds"] or 1))
+    )
+    if len(events):
+        # The earliest stretch that shows the most sequences, and then the most events.
+        peaks = events["peak_time"].to_numpy()
+        ends = np.searchsorted(peaks, peaks + 0.85 * length)
+        counts = np.array(
+            [np.r_[0, (events["sequence"] == k).cumsum()] for k in events["sequence"].unique()]
+        )
+        best = np.sqrt(counts[:, ends] - counts[:, :-1]).sum(0).argmax()
+        first = max(min((peaks[best] + peaks[ends[best] - 1] - length) / 2, last - length), first)
+    return first, min(first + length, last)

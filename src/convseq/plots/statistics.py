@@ -1,0 +1,145 @@
+"""Evidence, and how events change over time."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import NullFormatter, ScalarFormatter
+
+from convseq.plots import common
+from convseq.plots.common import GREY, colour
+from convseq.result import Result
+
+
+def null(result: Result, *, sequence: int = 0, ax: Axes | None = None) -> Axes:
+    """Draw how many events reach each score, against how many would by chance.
+
+    For the published method, draw the distribution of the response against its threshold.
+
+    Parameters
+    ----------
+    result
+        What was found.
+    sequence
+        The sequence to show.
+    ax
+        The axes to draw on; by default new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    common.units_of(result, sequence)
+    if result.parameters["method"] == "published":
+        ax = common.prepared(ax, "Response (a.u.)", "Bins")
+        ax.hist(
+            result.responses[:, sequence], 60, log=True, color=colour(sequence), label="observed"
+        )
+    else:
+        ax, table = common.prepared(ax, "Score (nats)", "Events at or above"), result.null
+        table = table[table["sequence"] == sequence]
+        if table.empty:
+            return common.say(ax, "Not significant")
+        ax.plot(
+            table["score"],
+            table["n_observed"].where(table["n_observed"] > 0),
+            color=colour(sequence),
+            label="observed",
+        )
+        ax.plot(table["score"], table["n_expected"], color=GREY, label="by chance")
+        ax.set(
+            xscale="log",
+            yscale="log",
+            ylim=(0.01, 4 * max(table["n_observed"].max(), table["n_expected"].max(), 1)),
+        )
+    ax.axvline(
+        result.sequences["threshold"][sequence], color="black", ls="--", lw=0.8, label="threshold"
+    )
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def event_rate(result: Result, *, ax: Axes | None = None) -> Axes:
+    """Draw each sequence's events per minute of analysed time.
+
+    Parameters
+    ----------
+    result
+        What was found.
+    ax
+        The axes to draw on; by default new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    ax, events, epochs = (
+        common.prepared(ax, "Time (s)", "Events per minute"),
+        result.events,
+        result.epochs,
+    )
+    if events.empty:
+        return common.say(ax, "No events")
+    edges = np.linspace(epochs[0, 0], epochs[-1, 1], int(np.clip(np.sqrt(len(events)), 4, 60)) + 1)
+    elapsed = np.r_[0, np.diff(epochs)[:, 0].cumsum()]
+    minutes = (
+        np.diff(np.interp(edges, epochs.ravel(), np.c_[elapsed[:-1], elapsed[1:]].ravel())) / 60
+    )
+    for k, own in events.groupby("sequence"):
+        rate = np.histogram(own["peak_time"], edges)[0] / np.where(minutes > 0, minutes, np.nan)
+        ax.stairs(rate, edges, baseline=None, color=colour(k), lw=1.4, label=f"sequence {k}")
+    ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
+    return ax
+
+
+def event_speed(result: Result, *, ax: Axes | None = None) -> Axes:
+    """Draw each event's speed at its time. Negative speeds are reversed order.
+
+    Parameters
+    ----------
+    result
+        What was found.
+    ax
+        The axes to draw on; by default new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    ax, events = (
+        common.prepared(ax, "Time (s)", "Speed (× fitted pace)"),
+        result.events.dropna(subset="speed"),
+    )
+    if events.empty:
+        return common.say(ax, "No speeds")
+    for k, own in events.groupby("sequence"):
+        ax.plot(
+            own["peak_time"],
+            own["speed"],
+            "o",
+            color=colour(k),
+            markersize=3 if len(events) < 1000 else 1,
+            label=f"sequence {k}",
+        )
+    if result.parameters["speeds"] is None:
+        ax.set(yscale="log", ylim=(0.35, 2.8), yticks=[0.5, 1, 2])
+        ax.yaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+    ax.set_xlim(result.epochs[0, 0], result.epochs[-1, 1])
+    return ax
+
+
+def loss(result: Result, *, ax: Axes | None = None) -> Axes:
+    """Draw the convSeq loss at each optimisation step.
+
+    Parameters
+    ----------
+    result
+        What was found.
+    ax
+        The axes to draw on; by default new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    ax = common.prepared(ax, "Step", "Loss (a.u.)")
+    ax.plot(result.loss, color="black", lw=1.2)
+    return ax

@@ -1,0 +1,103 @@
+"""The shape of a sequence: as fitted, and as averaged from the spikes."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+
+from convseq.core.timeline import ragged_range
+from convseq.plots import common
+from convseq.result import Result
+
+_MOST_EVENTS = 2000
+
+
+def sorted_filter(result: Result, *, sequence: int = 0, ax: Axes | None = None) -> Axes:
+    """Draw a sequence's filter, with its members in order and each row scaled to its peak.
+
+    Parameters
+    ----------
+    result
+        What was found.
+    sequence
+        The sequence to show.
+    ax
+        The axes to draw on; by default new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    ax = common.prepared(ax, "From middle (s)", "Member, in order")
+    units = common.units_of(result, sequence)
+    if not units["member"].any():
+        return common.say(ax, "No members")
+    half = result.filters.shape[2] * result.parameters["bin_size"] / 2
+    _image(
+        ax,
+        result.filters[sequence, units.index[units["member"]]],
+        half,
+        sequence,
+        "Weight / row peak",
+    )
+    ax.set_xlim(*np.array([-0.5, 0.5]) * result.sequences["window"][sequence])
+    return ax
+
+
+def triggered_average(
+    result: Result, source: Any, *, sequence: int = 0, ax: Axes | None = None
+) -> Axes:
+    """Draw the members' mean firing around events, each row scaled to its peak.
+
+    Each event's time is rescaled to the fitted pace and direction.
+
+    Parameters
+    ----------
+    result, source
+        What was found, and the data that it was found in.
+    sequence
+        The sequence to show.
+    ax
+        The axes to draw on; by default new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    ax = common.prepared(ax, "From middle (s)", "Member, in order")
+    units, events = common.units_of(result, sequence), common.events_of(result, sequence)
+    if events.empty:
+        return common.say(ax, "No events")
+    events, spikes = (
+        events.iloc[:: len(events) // _MOST_EVENTS + 1],
+        common.spikes_in(result, source),
+    )
+    peak, speed = events["peak_time"].to_numpy(), events["speed"].to_numpy()
+    half, rows = result.sequences["window"][sequence] / 2, []
+    edges = np.linspace(-half, half, min(50, round(2 * half / result.parameters["bin_size"])) + 1)
+    for unit in units.index[units["member"]]:
+        train = spikes.times[unit]
+        index, event = ragged_range(
+            *np.searchsorted(train, [peak - half / np.abs(speed), peak + half / np.abs(speed)])
+        )
+        rows.append(np.histogram((train[index] - peak[event]) * speed[event], edges)[0])
+    _image(ax, np.array(rows, float), half, sequence, "Rate / row peak")
+    return ax
+
+
+def _image(ax: Axes, rows: np.ndarray, half: float, sequence: int, label: str) -> None:
+    shades = LinearSegmentedColormap.from_list("sequence", ["white", common.colour(sequence)])
+    image = ax.imshow(
+        rows / np.maximum(rows.max(1, keepdims=True), 1e-30),
+        cmap=shades,
+        vmin=0,
+        vmax=1,
+        aspect="auto",
+        origin="lower",
+        extent=(-half, half, -0.5, len(rows) - 0.5),
+    )
+    ax.locator_params(axis="y", integer=True)
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), ticks=[0, 1]).set_label(
+        label, labelpad=-4
+    )
