@@ -1,0 +1,247 @@
+"""Time convseq on an idle machine, and print Markdown tables.
+
+python benchmarks/speed.py [step] [limit] [answer] [scaling] [long]
+"""
+
+import argparse
+import multiprocessing
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import accuracy
+import matplotlib.pyplot as plt
+import numpy as np
+import peers
+import torch
+from scipy.fft import next_fast_len
+
+import convseq
+from convseq import simulate
+from convseq.core.correlate import Correlator
+
+# Units, bins, density, filter width, filters. The first has the size of the paper's CA1 data.
+WORKLOADS = [(452, 18_137, 0.0021, 200, 2), (152, 100_000, 0.0038, 100, 1)]
+
+
+def seconds(job, *arguments, repeats=2, **options):
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        job(*arguments, **options)
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def heading(*columns):
+    print("\n| " + " | ".join(columns) + " |\n|" + "---|" * len(columns))
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def noise(n_units, n_bins, density):
+    return np.random.default_rng(0).random((n_units, n_bins), np.float32) < density
+
+
+def published(raster, width, count, steps):
+    convseq.detect_sequences(
+        raster,
+        window=width,
+        method="published",
+        n_sequences=count,
+        steps=steps,
+        device="cpu",
+        progress=False,
+    )
+
+
+def dense_step(data, logits):
+    torch.conv1d(data[None], logits.softmax(-1), padding=logits.shape[2] // 2).var().backward()
+
+
+def fft_step(spectrum, size, logits):
+    torch.fft.irfft(
+        (torch.fft.rfft(logits.softmax(-1), size).conj() * spectrum).sum(1), size
+    ).var().backward()
+
+
+def step(_):
+    """A whole step of ours against the baselines' variance and its gradient alone."""
+    heading("Workload", "convseq (ms)", "Dense conv1d (ms)", "Dense FFT (ms)")
+    for n_units, n_bins, density, width, count in WORKLOADS:
+        matrix = noise(n_units, n_bins, density)
+        raster, data = convseq.bin_spikes(matrix, 1), torch.tensor(matrix).float()
+        ours = (
+            seconds(published, raster, width, count, 350)
+            - seconds(published, raster, width, count, 50)
+        ) / 300
+        logits, size = (
+            torch.randn(count, n_units, width, requires_grad=True),
+            next_fast_len(n_bins + width, True),
+        )
+        others = (
+            seconds(dense_step, data, logits),
+            seconds(fft_step, torch.fft.rfft(data, size), size, logits, repeats=5),
+        )
+        row(
+            f"{n_units} x {n_bins:,}, M = {width}, K = {count}",
+            f"{1e3 * ours:.1f}",
+            *(f"{1e3 * t:,.0f} ({t / ours:,.0f} x)" for t in others),
+        )
+
+
+def limit(_):
+    """The kernel reads one float for each addition, so reading is its limit."""
+
+    def reading(megabytes):
+        values = torch.ones(megabytes * 2**18)
+        return values.nbytes / seconds(values.sum, repeats=30) / 1e9
+
+    square = torch.ones(1500, 1500)
+    flops = 2 * 1500**3 / seconds(torch.mm, square, square, repeats=3) / 1e9
+    print(
+        f"\nThis machine sums {reading(4):.0f} GB/s from cache and {reading(256):.0f} GB/s from "
+        f"memory, and multiplies matrices at {flops:.0f} GFLOP/s."
+    )
+    heading(
+        "Spikes x weights", "Forward and backward (ms)", "Additions per second", "Reading (GB/s)"
+    )
+    for n_units, n_bins, density, width, count in [*WORKLOADS, (500, 100_000, 0.02, 100, 2)]:
+        times, units = np.nonzero(noise(n_units, n_bins, density).T)
+        kernel = Correlator(
+            units, times, None, (n_units, n_bins), width, torch.device("cpu")
+        ).kernel
+        taken = seconds(
+            lambda k, f: k.gather(k.scatter(f)),
+            kernel,
+            torch.rand(count, n_units, width),
+            repeats=20,
+        )
+        rate = 2 * len(times) * count * width / taken / 1e9
+        row(
+            f"{len(times):,} x {count * width}",
+            f"{1e3 * taken:.1f}",
+            f"{rate:.1f} billion",
+            f"{4 * rate:.0f}",
+        )
+
+
+def answer(_):
+    """Seconds to an event F1 of 0.95 and an order of 0.9, doubling the peers' iterations."""
+    heading("Recording", "convseq, whole analysis", "seqnmf", "torchnmf")
+    for name in ("one_sequence", "bidirectional"):
+        simulation, start = simulate.experiment(name), time.perf_counter()
+        result = convseq.detect_sequences(
+            simulation.spikes, window=simulation.window, progress=False
+        )
+        cells = [_verdict(time.perf_counter() - start, simulate.score(result, simulation).mean())]
+        for peer, setting in ((peers.seqnmf, 1e-3), (peers.torchnmf, 2)):
+            for iterations in (5, 10, 20, 40, 80):
+                start = time.perf_counter()
+                found = next(
+                    peer(simulation, simulation.units["sequence"].nunique(), iterations, (setting,))
+                )
+                cell = _verdict(time.perf_counter() - start, accuracy.score_peer(found, simulation))
+                if "not" not in cell:
+                    break
+            cells.append(f"{cell} ({iterations} iterations)")
+        row(name.replace("_", " "), *cells)
+
+
+def _verdict(taken, scores):
+    return (
+        f"{taken:.1f} s"
+        if scores["f1"] >= 0.95 and scores["order"] >= 0.9
+        else f"not after {taken:.1f} s"
+    )
+
+
+def scaling(arguments):
+    """The paper's scaling plots, for its 100 steps."""
+    figure, (by_length, by_count) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
+    lengths = [4441, 8882, 17_764, 26_646, 100_000, 500_000]
+    heading("Units", "Density", *(f"T = {length:,}" for length in lengths))
+    for n_units, style in ((76, "--o"), (152, "-o")):
+        for density, colour in ((0.0015, "#0072B2"), (0.0031, "#009E73"), (0.0038, "#D55E00")):
+            times = [
+                seconds(
+                    published,
+                    convseq.bin_spikes(noise(n_units, t, density), 1),
+                    100,
+                    1,
+                    100,
+                    repeats=1,
+                )
+                for t in lengths
+            ]
+            by_length.loglog(
+                lengths,
+                times,
+                style,
+                color=colour,
+                markersize=3,
+                label=f"N = {n_units}, density {density}",
+            )
+            row(n_units, density, *(f"{t:.2f}" for t in times))
+    raster = convseq.bin_spikes(noise(*WORKLOADS[0][:3]), 1)
+    times = [seconds(published, raster, 100, count, 100) for count in range(1, 7)]
+    heading(*(f"K = {count}" for count in range(1, 7)))
+    row(*(f"{t:.2f}" for t in times))
+    by_length.set(xlabel="Bins, T", ylabel="Time for 100 steps (s)")
+    by_length.legend(fontsize="x-small", frameon=False)
+    by_count.plot(range(1, 7), times, "-o", color="black")
+    by_count.set(xlabel="Filters, K", ylabel="Time for 100 steps (s)", ylim=(0, None))
+    figure.savefig(arguments.figure, dpi=100)
+
+
+def _save_long(hours, path):
+    planted = simulate.Planted(range(60), 0.2, hours * 720, 0.01, 0.3)
+    simulation = simulate.plant(
+        [planted], n_units=500, duration=hours * 3600, rate=2, rate_spread=1
+    )
+    simulation.to_nwb(path)
+    return simulation.events["peak_time"].to_numpy(), simulation.spikes.n_spikes
+
+
+def long(arguments):
+    """500 units at 2 Hz, from an NWB file through the command line."""
+    heading("Hours", "Spikes", "Time (s)", "Peak memory (GiB)", "Event F1")
+    for hours in arguments.hours:
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "long.nwb")
+            # In another process, or the command would inherit this one's peak memory.
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                planted, n_spikes = pool.submit(_save_long, hours, path).result()
+            start = time.perf_counter()
+            command = [sys.executable, "-m", "convseq", "detect", path, "--window", "0.3"]
+            usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)[2]
+            taken = time.perf_counter() - start
+            found = convseq.read_nwb(path.with_suffix(".convseq.nwb")).events["peak_time"]
+            peak = usage.ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+            row(
+                hours,
+                f"{n_spikes:,}",
+                f"{taken:.0f}",
+                f"{peak:.2f}",
+                f"{simulate.score_peaks(found, planted, 0.15)['f1']:.3f}",
+            )
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (long, step, limit, answer, scaling)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; default: all")
+    parser.add_argument("--hours", type=int, nargs="+", default=[1, 10, 24])
+    parser.add_argument("--figure", default="scaling.png")
+    chosen = parser.parse_args()
+    warnings.simplefilter("ignore")
+    print(f"{os.cpu_count()} cores, {torch.get_num_threads()} threads, torch {torch.__version__}")
+    for name in chosen.parts or parts:
+        parts[name](chosen)

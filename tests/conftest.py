@@ -1,0 +1,64 @@
+"""Recordings and fits that several test files share."""
+
+import shutil
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import convseq
+from convseq.simulate import Planted, plant
+
+plt.switch_backend("agg")
+SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """Other people's recordings, which are not part of the project."""
+    if not SHARED.is_dir():
+        pytest.skip("the folder of real recordings is absent")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def simulation():
+    """Units 0 to 14 of 30 fire in order over 0.2 s, 40 times in 60 s."""
+    return plant([Planted(range(15), 0.2, 40, 0.006, 0.1)], n_units=30, duration=60, rate=1.0)
+
+
+@pytest.fixture(scope="session")
+def trains(simulation):
+    return [np.array(train) for train in simulation.spikes.times]
+
+
+@pytest.fixture(scope="session")
+def _original(simulation, tmp_path_factory):
+    path = tmp_path_factory.mktemp("original") / "recording.nwb"
+    simulation.to_nwb(path)
+    return path
+
+
+@pytest.fixture
+def recording(_original, tmp_path):
+    """The simulation as an NWB file that a test may change."""
+    return Path(shutil.copy(_original, tmp_path))
+
+
+@pytest.fixture(scope="session")
+def result(_original):
+    return convseq.detect_sequences(_original, window=0.4)
+
+
+@pytest.fixture(scope="session")
+def nothing():
+    """Spikes with no structure, and the result for them."""
+    spikes = plant([], n_units=30, duration=30).spikes
+    return spikes, convseq.detect_sequences(spikes, window=0.4)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")

@@ -1,0 +1,133 @@
+"""The sparse kernel and the loss, against dense torch."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from convseq import Settings
+from convseq.core import loops, published
+from convseq.core.bags import BagKernel
+from convseq.core.correlate import Correlator
+from convseq.core.discover import Discovery
+from convseq.core.filters import random_filters
+from convseq.core.objective import Objective
+from convseq.core.optimise import Responder
+from convseq.core.timeline import Recording, cut
+
+CPU = torch.device("cpu")
+
+
+def dense_response(matrix, filters):
+    data = torch.as_tensor(matrix, dtype=filters.dtype)[None]
+    return torch.conv1d(data, filters, padding=filters.shape[2] // 2)[0, :, : matrix.shape[1]]
+
+
+def as_recording(matrix, edges):
+    offsets = np.r_[0, matrix.sum(1).cumsum()]
+    return Recording(np.nonzero(matrix)[1], offsets, np.c_[edges[:-1], edges[1:]])
+
+
+@settings(derandomize=True, deadline=None, max_examples=80, database=None)
+@given(
+    st.integers(1, 6),
+    st.integers(1, 150),
+    st.integers(1, 40),
+    st.integers(1, 4),
+    st.booleans(),
+    st.booleans(),
+)
+def test_values_and_gradients_match_conv1d(n_units, length, width, count, as_on_gpu, weighted):
+    rng = np.random.default_rng(length * width)
+    matrix = (rng.random((n_units + 1, length)) < 0.2) * (
+        rng.random((n_units + 1, length)) if weighted else 1.0
+    )
+    matrix[0, [0, -1]], matrix[-1] = 1, 0  # both edges, and an empty unit
+    time, unit = np.nonzero(matrix.T)
+    arguments = unit, time, matrix[unit, time] if weighted else None, matrix.shape, width, CPU
+    sparse = Correlator(*arguments)
+    if as_on_gpu:
+        sparse.kernel = BagKernel(*arguments)
+    filters = torch.tensor(rng.normal(size=(count, n_units + 1, width)), requires_grad=True)
+    upstream = torch.tensor(rng.normal(size=(count, length)))
+    ours, theirs = sparse(filters), dense_response(matrix, filters)
+    torch.testing.assert_close(ours, theirs, atol=1e-5, rtol=1e-5)
+    gradients = [torch.autograd.grad(response, filters, upstream)[0] for response in (ours, theirs)]
+    torch.testing.assert_close(*gradients, atol=1e-5, rtol=1e-5)
+
+
+@pytest.mark.parametrize("width", [9, 20])
+def test_no_filter_spans_a_gap(width):
+    rng, edges = np.random.default_rng(0), np.array([0, 50, 57, 130])
+    matrix = rng.random((4, 130)) < 0.3
+    respond = Responder(
+        cut(as_recording(matrix, edges), np.c_[edges[:-1], edges[1:]], width),
+        None,
+        width,
+        CPU,
+        fill=False,
+    )
+    filters = torch.tensor(rng.normal(size=(2, 4, width)), requires_grad=True)
+    ours = respond(filters)[:, respond.observed]
+    theirs = torch.cat(
+        [dense_response(part, filters) for part in np.split(matrix, edges[1:-1], axis=1)], 1
+    )
+    torch.testing.assert_close(ours, theirs)
+    torch.testing.assert_close(
+        *(torch.autograd.grad(r.square().sum(), filters)[0] for r in (ours, theirs))
+    )
+
+
+def test_filled_gaps_do_not_look_like_silence():
+    recording = as_recording(np.ones((3, 90), bool), np.array([0, 30, 90]))
+    respond = Responder(cut(recording, recording.epochs, 10), None, 10, CPU, fill=True)
+    response = respond(torch.full((1, 3, 10), 0.1))[0, respond.observed]
+    torch.testing.assert_close(response, torch.full((90,), 3.0))
+
+
+@pytest.mark.parametrize("width", [10, 64])
+def test_loss_and_its_gradient_match_the_formula(width):
+    responses = torch.tensor(
+        np.random.default_rng(0).normal(size=(3, 400)).cumsum(1), requires_grad=True
+    )
+    loss, gradient = Objective(np.ones(400, bool), width, 7.0, 10.0, CPU)(responses.detach())
+    pool = max(width // 16, 1)
+    pooled = (responses - responses.mean(1, keepdim=True)).view(3, -1, pool).sum(2)
+    unit = pooled / pooled.norm(dim=1, keepdim=True)
+    pairs = [
+        torch.conv1d(unit[a][None], unit[b][None, None], padding=width // 2 // pool)
+        for a, b in [(0, 1), (0, 2), (1, 2)]
+    ]
+    expected = (
+        -responses.var(1, correction=0).sum()
+        + 7 * responses.diff().square().sum() / 400
+        + 10 * torch.cat(pairs).square().mean()
+    )
+    torch.testing.assert_close(loss, expected.detach())
+    torch.testing.assert_close(gradient, torch.autograd.grad(expected, responses)[0])
+
+
+@pytest.mark.parametrize("kind", ["free", "gaussian"])
+def test_threshold_matches_really_drawing_1000_filters(kind):
+    rng = np.random.default_rng(0)
+    matrix = rng.random((12, 2000)) < 0.02
+    matrix |= np.roll(matrix, 2, axis=1)  # bursts, so that the rows' covariance matters
+    recording = as_recording(matrix, np.array([0, 2000]))
+    cheap = published.threshold(
+        cut(recording, recording.epochs, 30), 30, Discovery(kind, 0, Settings()), 0
+    )
+    drawn = dense_response(matrix, random_filters(kind, (1000, 12, 30), rng, CPU, 0.08)().detach())
+    assert cheap == pytest.approx(float(drawn.mean() + 4 * drawn.std()), rel=0.02)
+
+
+def test_threads_do_not_change_the_sums(monkeypatch):
+    time, unit = np.nonzero(np.random.default_rng(0).random((500, 9)) < 0.3)
+    kernel, filters = (
+        Correlator(unit, time, None, (9, 500), 21, CPU).kernel,
+        torch.linspace(0, 1, 945).view(5, 9, 21),
+    )
+    alone = kernel.gather(kernel.scatter(filters))
+    monkeypatch.setattr(loops, "_THREADED_WORK", 0)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    assert torch.equal(kernel.gather(kernel.scatter(filters)), alone)

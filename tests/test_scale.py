@@ -1,0 +1,120 @@
+"""Long recordings, and clusters."""
+
+import os
+import shutil
+import signal
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+import convseq
+from convseq import Settings, batch, scan, simulate
+from convseq.cli import main
+from convseq.core import runner
+from convseq.simulate import Planted, plant
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    local = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    )
+    with local, Client(local, set_as_default=False) as client:
+        yield client
+
+
+@pytest.mark.parametrize("epochs", [None, [[0, 17.3], [18, 18.9], [20, 60]]])
+@pytest.mark.parametrize("speeds", [None, [1, -1, 1.5]])
+def test_chunks_do_not_change_the_scan(result, trains, monkeypatch, epochs, speeds):
+    whole = convseq.apply_sequences(result, trains, epochs=epochs, speeds=speeds)
+    monkeypatch.setattr(runner, "_CHUNK_SPIKES", 700)
+    chunked = convseq.apply_sequences(result, trains, epochs=epochs, speeds=speeds)
+    assert len(whole.events) > 30
+    pd.testing.assert_frame_equal(chunked.events, whole.events, rtol=1e-6, atol=1e-9)
+    np.testing.assert_allclose(chunked.responses, whole.responses, atol=1e-4)
+
+
+def test_a_rare_sequence_is_found_by_sampling_more():
+    simulation = plant([Planted(range(25), 0.2, 45, 0.006)], n_units=50, duration=1800, rate=0.5)
+    # The first sample covers 45 s, or about one event.
+    result = convseq.detect_sequences(
+        simulation.spikes, window=0.3, settings=Settings(sample_spikes=7000)
+    )
+    assert simulate.score(result, simulation)["f1"][0] > 0.93
+
+
+def test_stored_responses_are_pooled_and_keep_their_peaks(result, recording, monkeypatch):
+    monkeypatch.setattr(scan, "_RESPONSE_ROWS", 100)
+    pooled = convseq.apply_sequences(result, recording)
+    assert len(pooled.responses) == len(pooled.response_times) <= 100
+    assert pooled.responses.max() == result.responses.max()
+
+
+def test_a_cluster_gives_the_same_result(cluster, result, _original):
+    assert convseq.detect_sequences(_original, window=0.4, client=cluster) == result
+
+
+def test_batch_isolates_a_bad_file_and_skips_finished_ones(recording, result, tmp_path, capsys):
+    shutil.copy(recording, tmp_path / "second.nwb")
+    (tmp_path / "=bad.nwb").write_text("not NWB")
+
+    def run(*extra):
+        status = main(
+            [
+                "batch",
+                *map(str, tmp_path.glob("*.nwb")),
+                "--workers",
+                "2",
+                "--summary",
+                str(tmp_path / "s.csv"),
+                *extra,
+            ]
+        )
+        return status, pd.read_csv(tmp_path / "s.csv")
+
+    status, table = run("--window", "0.4")
+    assert (
+        status == 1
+        and table["status"].tolist() == ["failed", "done", "done"]
+        and "text file" in table["message"][0]
+    )
+    assert convseq.read_nwb(tmp_path / "second.convseq.nwb").events.equals(result.events)
+    (tmp_path / "=bad.nwb").unlink()
+    status, table = run("--window", "0.4")
+    assert (
+        status == 0
+        and table["status"].tolist() == ["skipped"] * 2
+        and table["n_events"][0] == len(result.events)
+    )
+    status, table = run("--window", "0.5")
+    assert status == 1 and "other options" in table["message"][0]
+
+
+def test_a_killed_worker_loses_nothing(cluster, recording, tmp_path):
+    files = [shutil.copy(recording, tmp_path / f"day{k}.nwb") for k in range(5)]
+    rows = batch.run(
+        batch.plan(files, None, {}, {"window": 0.4}, False), None, cluster.scheduler.address
+    )
+    first, pids = next(rows), cluster.run(os.getpid)
+    for _ in range(200):
+        if busy := [worker for worker, tasks in cluster.processing().items() if tasks]:
+            break
+        time.sleep(0.01)
+    os.kill(pids[busy[0]], signal.SIGKILL)
+    rows = [first, *rows]
+    assert len(rows) == 5 and all(row["status"] in ("done", "skipped") for row in rows)
+    assert all(len(convseq.read_nwb(row["result"]).events) > 30 for row in rows)
+
+
+def test_inputs_with_one_name_get_separate_results(tmp_path):
+    jobs = batch.plan(
+        [tmp_path / "a" / "phy", tmp_path / "b" / "phy", tmp_path / "a" / "phy"],
+        tmp_path,
+        {},
+        {},
+        False,
+    )
+    assert len(jobs) == len({job.output for job in jobs}) == 2
