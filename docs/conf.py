@@ -1,0 +1,10 @@
+"""Sphinx settings."""
+
+import convseq
+
+project, release = "convseq", convseq.__version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["_build"]
+html_theme = "furo"
+myst_heading_anchors = 2
+napoleon_use_ivar = True
