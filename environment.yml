@@ -11,6 +11,7 @@ dependencies:
   - pandas>=2.2
   - pynwb>=2.8
   - scipy>=1.12
+  - threadpoolctl>=3.2
   - pytorch>=2.5
   - tqdm>=4.66
   - pip
