@@ -1,4 +1,4 @@
-"""Long recordings, and clusters."""
+"""Long recordings, threads and clusters."""
 
 import os
 import shutil
@@ -8,7 +8,9 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from distributed import Client, LocalCluster
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import convseq
 from convseq import Settings, batch, scan, simulate
@@ -51,6 +53,24 @@ def test_stored_responses_are_pooled_and_keep_their_peaks(result, recording, mon
     pooled = convseq.apply_sequences(result, recording)
     assert len(pooled.responses) == len(pooled.response_times) <= 100
     assert pooled.responses.max() == result.responses.max()
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_threads_change_neither_the_result_nor_the_callers_limits(threads, result, _original):
+    with threadpool_limits(threads):
+        before = {library["filepath"]: library["num_threads"] for library in threadpool_info()}
+        assert convseq.detect_sequences(_original, window=0.4) == result
+        after = {library["filepath"]: library["num_threads"] for library in threadpool_info()}
+        assert before.items() <= after.items() and torch.get_num_threads() == threads
+
+
+def test_threads_share_the_cores_keep_the_order_and_pass_errors_on():
+    local = runner.Runner(torch.device("cpu"))
+    with threadpool_limits(4, "openmp"):
+        shares = local.map(lambda task: (task, torch.get_num_threads()), range(2), "", 2)
+        with pytest.raises(ZeroDivisionError):
+            local.map(lambda task: 1 / task, range(9), "", 9)
+    assert shares == [(0, 2), (1, 2)]
 
 
 def test_a_cluster_gives_the_same_result(cluster, result, _original):

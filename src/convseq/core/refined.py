@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from convseq.core.background import Activity
 from convseq.core.discover import Discovery
-from convseq.core.runner import Runner
+from convseq.core.runner import Runner, serial_blas
 from convseq.core.search import SAME, Search, explain, plain_activity
 from convseq.core.significance import log_evidence, order_z
 from convseq.core.templates import Template, similarity
@@ -57,6 +57,7 @@ def can_test(recording: Recording, width: int) -> bool:
     return recording.n_bins >= MIN_WINDOWS * width
 
 
+@serial_blas()
 def fit_refined(
     recording: Recording,
     widths: list[int],
@@ -91,9 +92,8 @@ def fit_refined(
             :n_sequences
         ]
     tests = max(sum(f.p_value <= alpha for f in findings), 1)
-    return [replace(f, order_p_value=min(tests * f.order_p_value, 1.0)) for f in findings], fits[0][
-        1
-    ]
+    adjusted = [replace(f, order_p_value=min(tests * f.order_p_value, 1.0)) for f in findings]
+    return adjusted, fits[0][1]
 
 
 def _fit(

@@ -11,7 +11,7 @@ import torch
 from convseq.core import chance
 from convseq.core.background import GAIN_REACH, Activity, Background, under
 from convseq.core.pursue import EVENT_COST, NATURAL, Pace, candidates, compete, link, scan
-from convseq.core.runner import Runner, chunk_spikes
+from convseq.core.runner import Runner, chunk_spikes, serial_blas
 from convseq.core.search import adapt, explain, plain_activity
 from convseq.core.templates import Events, Template
 from convseq.core.timeline import (
@@ -69,6 +69,7 @@ def _fit_background(
     return activity
 
 
+@serial_blas()
 def sweep(
     recording: Recording,
     width: int,
@@ -103,16 +104,20 @@ def sweep(
         for own, wide in spans
     )
     parts = runner.map(_scan_chunk, tasks, "Scanning", len(spans))
-    events, tested = Events.join([part[0] for part in parts]), {}
+    events = Events.join([part[0] for part in parts])
     share = activity.excerpt.n_observed / recording.n_bins
-    for k in runner.bar(wanted, "Testing events"):
+
+    def test(k: int) -> chance.Tested:
         template, rng, own = targets[k].template, np.random.default_rng([seed, 8, k]), events.of(k)
         members = activity.keeping(template.member[activity.excerpt.unit])
         scores = chance.null_scores(members, template, pace, surrogates, rng, runner.device)
         null = chance.Chance(scores, surrogates * share)
         length = template.duration * np.median(np.abs(pace.stretches))
-        tested[k] = chance.Tested(own, null, max(recording.n_bins / length, len(own), 1))
-    return Sweep(tested, np.concatenate([part[1] for part in parts], axis=1))
+        return chance.Tested(own, null, max(recording.n_bins / length, len(own), 1))
+
+    tests = replace(runner, client=None).map(test, wanted, "Testing events", len(wanted))
+    responses = np.concatenate([part[1] for part in parts], axis=1)
+    return Sweep(dict(zip(wanted, tests, strict=True)), responses)
 
 
 def _chunks(
@@ -182,6 +187,7 @@ class Shares(NamedTuple):
     total: np.ndarray
 
 
+@serial_blas()
 def shares(
     recording: Recording,
     width: int,
