@@ -50,6 +50,31 @@ def test_planted_sequences_come_back(sequences, options):
     assert_recovered(detect_sequences(simulation.spikes, window=0.7), simulation)
 
 
+def with_late_units(centres, share):
+    """24 units that fire in turn over 0.2 s, and two more that follow 0.2 s after the last."""
+    rng = np.random.default_rng(0)
+    lags, chances = np.r_[np.linspace(-0.1, 0.1, 24), 0.3, 0.3], [0.9] * 24 + [share] * 2
+    trains = [rng.uniform(0, 120, 60) for _ in range(40)]
+    for unit, (lag, chance) in enumerate(zip(lags, chances, strict=True)):
+        fired = centres[rng.random(len(centres)) < chance]
+        trains[unit] = np.r_[trains[unit], rng.normal(fired + lag, 0.008)]
+    return detect_sequences([np.sort(train) for train in trains], window=0.7)
+
+
+@pytest.mark.parametrize(("share", "duration"), [(0.35, 0.2), (0.9, 0.4)])
+def test_late_units_lengthen_a_sequence_only_if_they_are_reliable(share, duration):
+    result = with_late_units(np.arange(1, 119, 2.0) + np.random.default_rng(1).random(59), share)
+    assert result.sequences["duration"].tolist() == pytest.approx([duration], abs=0.03)
+
+
+def test_an_event_may_begin_before_the_last_units_of_the_one_before():
+    single = np.arange(1, 119, 2.0) + np.random.default_rng(1).random(59)
+    centres = np.sort(np.r_[single, single[::6] + 0.3])
+    events = with_late_units(centres, 0.9).events
+    assert simulate.score_peaks(events["peak_time"], centres + 0.1, 0.05)["f1"] > 0.98
+    assert (events["start_time"].to_numpy()[1:] > events["stop_time"].to_numpy()[:-1]).all()
+
+
 def test_gaussian_filters_discover_too(simulation):
     assert_recovered(
         detect_sequences(simulation.spikes, window=0.4, filters="gaussian"), simulation

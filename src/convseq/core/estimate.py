@@ -5,7 +5,7 @@ from scipy.special import softmax
 
 from convseq.core.background import Activity
 from convseq.core.pursue import nearby
-from convseq.core.templates import MIN_JITTER, MIN_MEMBERS, Events, Template, gaussian
+from convseq.core.templates import MIN_JITTER, MIN_MEMBERS, Events, Template, bulk_span, gaussian
 
 _LAGS = 0.65  # windows on each side; more than half, so that a template can move along
 _REACH = 0.9  # what lies beyond the lags shows each unit's baseline
@@ -95,6 +95,7 @@ def estimate(
         member = _members(np.where(eligible, evidence, -np.inf), lag, jitter, mass * size, width)
     if member.sum() < MIN_MEMBERS:
         return None
+    member = _without_strays(member, lag, jitter, active)
     if np.ptp(lag[member]) > width:
         member = _best_window(member, lag, evidence, width)
     if member.sum() < MIN_MEMBERS:
@@ -106,6 +107,22 @@ def estimate(
     lag = np.where(placed, lag, np.clip(guess, first, last))
     lag -= (first + last) / 2  # left alone, templates slide to the edges of the window
     return Template(lag, jitter, size / trials, np.minimum(active / trials, 1), member, placed)
+
+
+def _without_strays(
+    member: np.ndarray, lag: np.ndarray, jitter: np.ndarray, active: np.ndarray
+) -> np.ndarray:
+    """The members, less any few unreliable ones that a long silence parts from the rest.
+
+    Those belong to whatever often comes before or after, and could double the duration.
+    """
+    units = np.flatnonzero(member)[np.argsort(lag[member])]
+    silence = max(0.5 * bulk_span(lag[units], active[units]), 4 * np.median(jitter[units]))
+    kept = member.copy()
+    for group in np.split(units, np.flatnonzero(np.diff(lag[units]) > silence) + 1):
+        few = active[group].sum() < 0.1 * active[units].sum()
+        kept[group] = not (few and active[group].mean() < 0.75 * np.median(active[units]))
+    return kept
 
 
 def _best_window(

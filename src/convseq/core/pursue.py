@@ -92,7 +92,7 @@ def candidates(
 
     Peaks below zero are skipped, unless they are among the `at_least` highest.
     """
-    radius = 0.3 * template.duration * np.abs(pace.stretches).min() + template.typical_jitter / 2
+    radius = 0.3 * template.bulk * np.abs(pace.stretches).min() + template.typical_jitter / 2
     peaks = local_maxima(found.score, int(radius / found.stride) + 1, -np.inf if at_least else 0)
     if at_least:
         rank = np.argsort(np.argsort(-found.score[peaks]))
@@ -103,7 +103,7 @@ def candidates(
     start, stop = activity.excerpt.pieces[activity.excerpt.piece_of(events.centre)].T
     inner = 0.25 * template.duration * np.abs(events.stretch)
     events = events[(events.centre - inner >= start) & (events.centre + inner <= stop - 1)]
-    return _keep_apart(events[np.argsort(events.centre, kind="stable")], template.duration)
+    return _keep_apart(events[np.argsort(events.centre, kind="stable")], template.bulk)
 
 
 def nearby(

@@ -14,6 +14,14 @@ def gaussian(offset: np.ndarray, width: np.ndarray | float) -> np.ndarray:
     return np.exp(-0.5 * np.minimum((offset / width) ** 2, 200)) / (np.sqrt(2 * np.pi) * width)
 
 
+def bulk_span(lag: np.ndarray, weight: np.ndarray) -> float:
+    """The range that lags would have if all were as evenly spread as the middle 70% by weight."""
+    order = np.argsort(lag)
+    weight = weight[order] + 1e-9
+    early, late = np.interp([0.15, 0.85], (weight.cumsum() - weight / 2) / weight.sum(), lag[order])
+    return float(late - early) / 0.7
+
+
 @dataclass(frozen=True)
 class Template:
     """Per unit: the `lag` from the middle and the `jitter`, in bins, and spikes per event (`size`).
@@ -41,6 +49,12 @@ class Template:
     def duration(self) -> float:
         """From the first member's lag to the last's; two jitters if they fire all at once."""
         return max(float(np.ptp(self.lag[self.member])), 2 * self.typical_jitter)
+
+    @cached_property
+    def bulk(self) -> float:
+        """The duration without thin ends, over which one event may run into the next."""
+        span = bulk_span(self.lag[self.member], self.participation[self.member])
+        return float(np.clip(span, 2 * self.typical_jitter, self.duration))
 
     @property
     def is_synchronous(self) -> bool:
