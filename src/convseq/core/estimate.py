@@ -14,6 +14,7 @@ _JITTER_PRIOR = 4.0  # spikes' worth of pull towards the sequence's typical jitt
 _MOST_EVENTS = 600
 _CLEAR_SCORE = 12.0  # nats; among far better events, those below this are chance
 _FIRST_EVIDENCE = 3.5  # nats
+_SILENCE = 15  # mean gaps between members; far more than chance leaves
 
 
 def estimate(
@@ -117,7 +118,8 @@ def _without_strays(
     Those belong to whatever often comes before or after, and could double the duration.
     """
     units = np.flatnonzero(member)[np.argsort(lag[member])]
-    silence = max(0.5 * bulk_span(lag[units], active[units]), 4 * np.median(jitter[units]))
+    span = bulk_span(lag[units], active[units])
+    silence = max(span * min(0.5, _SILENCE / len(units)), 4 * np.median(jitter[units]))
     kept = member.copy()
     for group in np.split(units, np.flatnonzero(np.diff(lag[units]) > silence) + 1):
         few = active[group].sum() < 0.1 * active[units].sum()
