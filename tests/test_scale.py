@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import convseq
 from convseq import Settings, batch, scan, simulate
 from convseq.cli import main
-from convseq.core import runner
+from convseq.core import refined, runner
 from convseq.simulate import Planted, plant
 
 
@@ -46,6 +46,14 @@ def test_a_rare_sequence_is_found_by_sampling_more():
         simulation.spikes, window=0.3, settings=Settings(sample_spikes=7000)
     )
     assert simulate.score(result, simulation)["f1"][0] > 0.93
+
+
+@pytest.mark.parametrize(
+    ("log_p", "n_events", "further"), [(0.0, 500, False), (0.0, 8, True), (-1.0, 500, True)]
+)
+def test_only_an_undecided_candidate_calls_for_a_larger_sample(log_p, n_events, further):
+    clear, other = (refined._Candidate(None, p, 0, n) for p, n in ((-900, 200), (log_p, n_events)))
+    assert refined._thin([clear], [clear, other], 0.05) == further
 
 
 def test_stored_responses_are_pooled_and_keep_their_peaks(result, recording, monkeypatch):

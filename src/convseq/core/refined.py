@@ -168,6 +168,10 @@ def _look(
 
 def _thin(smaller: list[_Candidate], larger: list[_Candidate], alpha: float) -> bool:
     """Whether more data may still change the answer."""
+    # Many events that left no evidence at all are noise, which more data will not rescue.
+    smaller, larger = (
+        [c for c in look if c.log_p < 0 or c.n_events < _FEW_EVENTS] for look in (smaller, larger)
+    )
     settled = [c.log_p <= np.log(alpha) and c.n_events >= _FEW_EVENTS for c in larger]
     return not settled or not all(settled) or len(larger) > len(smaller)
 
