@@ -3,6 +3,7 @@
 import hashlib
 import json
 from dataclasses import asdict, fields
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -47,19 +48,8 @@ class ComputeConvSeq(AnalyzerExtension):
     def _set_params(
         self, window: Any = None, include_noise: bool = False, **options: Any
     ) -> dict[str, Any]:
-        known = (
-            "bin_size",
-            "n_sequences",
-            "epochs",
-            "units",
-            "method",
-            "filters",
-            "steps",
-            "alpha",
-            "seed",
-            "device",
-            "settings",
-        )
+        elsewhere = ("source", "window", "progress", "client")
+        known = [name for name in signature(detect_sequences).parameters if name not in elsewhere]
         if window is None or set(options) - set(known):
             raise ConvSeqError(
                 f"Give window in seconds, and otherwise only include_noise, {', '.join(known)}."
