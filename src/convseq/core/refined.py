@@ -1,6 +1,7 @@
 """The refined method: search parts of the recording, test on the rest, then fit what passed."""
 
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,9 @@ from scipy.special import ndtr
 from convseq.core.background import Activity
 from convseq.core.discover import Discovery
 from convseq.core.runner import Runner, serial_blas
-from convseq.core.search import SAME, Search, explain, plain_activity
+from convseq.core.search import SAME, Model, Search, explain, plain_activity
 from convseq.core.significance import log_evidence, order_z
-from convseq.core.templates import Template, similarity
+from convseq.core.templates import Template, containment, similarity
 from convseq.core.timeline import Excerpt, Recording, cut, padding, sample
 
 _LOOKS = 3
@@ -125,6 +126,9 @@ def _fit(
         search.settle(starts[:most], most)
         if not testable or len(search.model.templates) < (n_sequences or 0):
             search.grow(how, n_sequences or most, rng)
+        while testable and (twin := _unordered_twin(search.model, looks, alpha)) is not None:
+            others = [t for t in search.model.templates if t is not twin]
+            search.settle(others, len(others))
     templates, values = search.model.templates, search.model.values.tolist()
     tests = _match_tests(templates, looks) if testable else [(np.nan, np.nan)] * len(templates)
     findings = [
@@ -208,6 +212,16 @@ def _search_and_test(look: _Look) -> tuple[list[_Candidate], np.ndarray]:
     # Every use of the held-out data is paid for, in this look and in the others.
     penalty = np.log(_LOOKS * max(n_tests, 1))
     return [c._replace(log_p=min(c.log_p + penalty, 0.0)) for c in found], search.losses[0]
+
+
+def _unordered_twin(model: Model, looks: list[list[_Candidate]], alpha: float) -> Template | None:
+    """The weaker of two templates that differ only in their order, if neither order is shown."""
+    tests = _match_tests(model.templates, looks)
+    unordered = [model.templates[k] for k in np.argsort(-model.values) if tests[k][1] > alpha]
+    for stronger, weaker in combinations(unordered, 2):
+        if containment(stronger, weaker) >= SAME:
+            return weaker
+    return None
 
 
 def _match_tests(

@@ -114,6 +114,19 @@ class Events:
         return Events(*(np.concatenate([getattr(p, name) for p in parts]) for name in names))
 
 
+def containment(first: Template, second: Template) -> float:
+    """The share of the smaller template's units that the other has too, in any order."""
+    # Two fits of one sequence differ in their weak members. Two branches differ in strong ones.
+    shares = (
+        np.average(
+            (other.member | (other.participation > 0.4 * own.participation))[own.member],
+            weights=own.participation[own.member] ** 2 + 1e-9,
+        )
+        for own, other in ((first, second), (second, first))
+    )
+    return float(max(shares))
+
+
 def similarity(first: Template, second: Template) -> float:
     """The share of the smaller template that the other repeats: same units, same order.
 
@@ -122,18 +135,11 @@ def similarity(first: Template, second: Template) -> float:
     shared = first.member & second.member
     if shared.sum() < MIN_MEMBERS:
         return 0.0
-    # Two fits of one sequence differ in their weak members. Two branches differ in strong ones.
-    contained = max(
-        np.average(
-            (other.member | (other.participation > 0.4 * own.participation))[own.member],
-            weights=own.participation[own.member] ** 2 + 1e-9,
-        )
-        for own, other in ((first, second), (second, first))
-    )
+    contained = containment(first, second)
     # Order only counts as far as the shared units' lags stand out from their jitter.
     clarity = [t.lag[shared].std() / np.median(t.jitter[shared]) for t in (first, second)]
     if max(clarity) < 0.7:
-        return float(contained)
+        return contained
     ranks = [np.argsort(np.argsort(t.lag[shared])) for t in (first, second)]
     agreement = np.corrcoef(ranks[0], ranks[1])[0, 1]
     return float(contained * np.clip(agreement / 0.6, 0, 1))
