@@ -177,7 +177,6 @@ def scaling(arguments):
                     100,
                     1,
                     100,
-                    repeats=1,
                 )
                 for t in lengths
             ]
@@ -195,7 +194,7 @@ def scaling(arguments):
     heading(*(f"K = {count}" for count in range(1, 7)))
     row(*(f"{t:.2f}" for t in times))
     by_length.set(xlabel="Bins, T", ylabel="Time for 100 steps (s)")
-    by_length.legend(fontsize="x-small", frameon=False)
+    by_length.legend(fontsize="x-small", frameon=False, handlelength=4)
     by_count.plot(range(1, 7), times, "-o", color="black")
     by_count.set(xlabel="Filters, K", ylabel="Time for 100 steps (s)", ylim=(0, None))
     figure.savefig(arguments.figure, dpi=100)
