@@ -78,13 +78,15 @@ def test_the_same_spikes_give_the_same_matrix_and_events_through_every_adapter(
         tmp_path / "a",
         *sorted(tmp_path.glob("*.zarr")),
     ]
-    expected = detect_sequences(seconds, window=0.4, epochs=[[0, 60]]).events
+    quick = convseq.Settings(restarts=2, surrogates=5, max_sequences=1)
+    options = {"window": 0.4, "epochs": [[0, 60]], "steps": 10, "settings": quick}
+    expected = detect_sequences(seconds, **options).events
     assert len(expected) >= 39
     for source in sources:
         np.testing.assert_array_equal(
             bin_spikes(source, 0.004, epochs=[[0, 60]]).to_dense(), matrix, str(source)
         )
-        events = detect_sequences(source, window=0.4, bin_size=0.004, epochs=[[0, 60]]).events
+        events = detect_sequences(source, bin_size=0.004, **options).events
         pd.testing.assert_frame_equal(events, expected, rtol=1e-9)
 
 
