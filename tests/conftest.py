@@ -1,5 +1,6 @@
 """Recordings and fits that several test files share."""
 
+import gc
 import shutil
 from pathlib import Path
 
@@ -12,6 +13,12 @@ from convseq.simulate import Planted, plant
 
 plt.switch_backend("agg")
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def pytest_collection_finish():
+    # The libraries' millions of objects would be walked again in every garbage collection.
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")

@@ -7,8 +7,10 @@ import subprocess
 import sys
 import tomllib
 import zipfile
+from functools import partial
 from pathlib import Path
 
+import distributed
 import jupytext
 import pytest
 import yaml
@@ -42,6 +44,9 @@ def test_tutorial(path, tmp_path, monkeypatch):
 def test_python_examples(page, recording, monkeypatch):
     monkeypatch.chdir(recording.parent)
     recording.rename("session.nwb")
+    # Worker processes are slow to start, and test_scale.py has those.
+    in_process = partial(distributed.Client, processes=False, protocol="tcp://")
+    monkeypatch.setattr(distributed, "Client", in_process)
     exec("\n".join(blocks(page, "python")), scope := {})
     assert any(isinstance(value, (convseq.Result, convseq.Spikes)) for value in scope.values())
 

@@ -85,25 +85,16 @@ def test_a_cluster_gives_the_same_result(cluster, result, _original):
     assert convseq.detect_sequences(_original, window=0.4, client=cluster) == result
 
 
-def test_batch_isolates_a_bad_file_and_skips_finished_ones(recording, result, tmp_path, capsys):
+def test_batch_isolates_a_bad_file_and_skips_finished_ones(cluster, recording, result, tmp_path):
     shutil.copy(recording, tmp_path / "second.nwb")
     (tmp_path / "=bad.nwb").write_text("not NWB")
 
     def run(*extra):
-        status = main(
-            [
-                "batch",
-                *map(str, tmp_path.glob("*.nwb")),
-                "--workers",
-                "2",
-                "--summary",
-                str(tmp_path / "s.csv"),
-                *extra,
-            ]
-        )
+        files = map(str, tmp_path.glob("*.nwb"))
+        status = main(["batch", *files, "--summary", str(tmp_path / "s.csv"), *extra])
         return status, pd.read_csv(tmp_path / "s.csv")
 
-    status, table = run("--window", "0.4")
+    status, table = run("--window", "0.4", "--workers", "2")
     assert (
         status == 1
         and table["status"].tolist() == ["failed", "done", "done"]
@@ -111,13 +102,13 @@ def test_batch_isolates_a_bad_file_and_skips_finished_ones(recording, result, tm
     )
     assert convseq.read_nwb(tmp_path / "second.convseq.nwb").events.equals(result.events)
     (tmp_path / "=bad.nwb").unlink()
-    status, table = run("--window", "0.4")
+    status, table = run("--window", "0.4", "--scheduler", cluster.scheduler.address)
     assert (
         status == 0
         and table["status"].tolist() == ["skipped"] * 2
         and table["n_events"][0] == len(result.events)
     )
-    status, table = run("--window", "0.5")
+    status, table = run("--window", "0.5", "--scheduler", cluster.scheduler.address)
     assert status == 1 and "other options" in table["message"][0]
 
 
