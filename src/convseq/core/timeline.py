@@ -45,10 +45,7 @@ class Excerpt:
 
     def observed(self, pool: int = 1) -> np.ndarray:
         """The number of observed bins in each run of `pool` bins."""
-        edges = np.arange(0, self.length + pool, pool)
-        total = np.r_[0, np.diff(self.pieces)[:, 0].cumsum()]
-        knots = np.c_[total[:-1], total[1:]]
-        return np.diff(np.interp(edges, self.pieces.ravel(), knots.ravel()))
+        return covered(self.pieces, np.arange(0, self.length + pool, pool))
 
     def piece_of(self, times: np.ndarray) -> np.ndarray:
         """The piece nearest to each time."""
@@ -75,6 +72,12 @@ def power_of_two(value: float) -> int:
 def padding(width: int) -> int:
     """Empty bins between pieces: enough that no template reaches from one to the next."""
     return int(1.5 * width) + 2
+
+
+def covered(ranges: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """How much of the stretch between each two edges lies within the sorted ranges."""
+    total = np.r_[0, np.diff(ranges)[:, 0].cumsum()]
+    return np.diff(np.interp(edges, ranges.ravel(), np.c_[total[:-1], total[1:]].ravel()))
 
 
 def ragged_range(starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

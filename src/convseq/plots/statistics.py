@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
+from convseq.core.timeline import covered
 from convseq.plots import common
 from convseq.plots.common import GREY, colour
 from convseq.result import Result
@@ -79,10 +80,7 @@ def event_rate(result: Result, *, ax: Axes | None = None) -> Axes:
     if events.empty:
         return common.say(ax, "No events")
     edges = np.linspace(epochs[0, 0], epochs[-1, 1], int(np.clip(np.sqrt(len(events)), 4, 60)) + 1)
-    elapsed = np.r_[0, np.diff(epochs)[:, 0].cumsum()]
-    minutes = (
-        np.diff(np.interp(edges, epochs.ravel(), np.c_[elapsed[:-1], elapsed[1:]].ravel())) / 60
-    )
+    minutes = covered(epochs, edges) / 60
     for k, own in events.groupby("sequence"):
         rate = np.histogram(own["peak_time"], edges)[0] / np.where(minutes > 0, minutes, np.nan)
         ax.stairs(rate, edges, baseline=None, color=colour(k), lw=1.4, label=f"sequence {k}")
