@@ -23,7 +23,7 @@ from scipy.fft import next_fast_len
 
 import convseq
 from convseq import simulate
-from convseq.core.correlate import Correlator
+from convseq.core.kernel.correlate import Correlator
 
 # Units, bins, density, filter width, filters. The first has the size of the paper's CA1 data.
 WORKLOADS = [(452, 18_137, 0.0021, 200, 2), (152, 100_000, 0.0038, 100, 1)]

@@ -7,12 +7,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import convseq
-from convseq import describe
-from convseq.core import discover, pursue, search
-from convseq.core.filters import random_filters
-from convseq.core.objective import Objective
-from convseq.core.optimise import Responder, optimise
-from convseq.core.timeline import cut
+from convseq.analysis import describe
+from convseq.core.fit import discover, search
+from convseq.core.kernel.timeline import cut
+from convseq.core.model import pursue
+from convseq.core.published.filters import random_filters
+from convseq.core.published.objective import Objective
+from convseq.core.published.optimise import Responder, optimise
 
 META = torch.device("meta")
 GPUS = [

@@ -10,7 +10,8 @@ import pandas as pd
 import pytest
 
 import convseq
-from convseq import plots, report
+from convseq import plots
+from convseq.report import page as report
 
 
 def test_highlights_land_on_the_planted_spikes(result, simulation):

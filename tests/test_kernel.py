@@ -7,14 +7,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from convseq import Settings
-from convseq.core import loops, published
-from convseq.core.bags import BagKernel
-from convseq.core.correlate import Correlator
-from convseq.core.discover import Discovery
-from convseq.core.filters import random_filters
-from convseq.core.objective import Objective
-from convseq.core.optimise import Responder
-from convseq.core.timeline import Recording, cut
+from convseq.core.fit.discover import Discovery
+from convseq.core.kernel import loops
+from convseq.core.kernel.bags import BagKernel
+from convseq.core.kernel.correlate import Correlator
+from convseq.core.kernel.timeline import Recording, cut
+from convseq.core.published import method as published
+from convseq.core.published.filters import random_filters
+from convseq.core.published.objective import Objective
+from convseq.core.published.optimise import Responder
 
 CPU = torch.device("cpu")
 

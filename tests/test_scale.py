@@ -13,9 +13,12 @@ from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import convseq
-from convseq import Settings, batch, scan, simulate
+from convseq import Settings, simulate
+from convseq.analysis import scan
+from convseq.cli import jobs as batch
 from convseq.cli import main
-from convseq.core import refined, runner
+from convseq.core.fit import refined
+from convseq.core.kernel import runner
 from convseq.simulate import Planted, plant
 
 

@@ -13,15 +13,15 @@ if TYPE_CHECKING:
     from convseq.adapters.neo import to_neo
     from convseq.adapters.nwb.store import read_nwb, write_nwb
     from convseq.adapters.pynapple import to_pynapple
-    from convseq.apply import apply_sequences
-    from convseq.detect import detect_sequences
+    from convseq.analysis.apply import apply_sequences
+    from convseq.analysis.detect import detect_sequences
+    from convseq.analysis.label import label_spikes
+    from convseq.data.raster import Raster
+    from convseq.data.result import Result
+    from convseq.data.settings import Settings
+    from convseq.data.spikes import Spikes
     from convseq.errors import ConvSeqError, ConvSeqWarning
-    from convseq.label import label_spikes
-    from convseq.raster import Raster
-    from convseq.report import write_report
-    from convseq.result import Result
-    from convseq.settings import Settings
-    from convseq.spikes import Spikes
+    from convseq.report.page import write_report
 
 __version__ = "0.1.0"
 
@@ -51,15 +51,15 @@ _HOMES = {
     "adapters.neo": ("to_neo",),
     "adapters.nwb.store": ("read_nwb", "write_nwb"),
     "adapters.pynapple": ("to_pynapple",),
-    "apply": ("apply_sequences",),
-    "label": ("label_spikes",),
-    "detect": ("detect_sequences",),
+    "analysis.apply": ("apply_sequences",),
+    "analysis.label": ("label_spikes",),
+    "analysis.detect": ("detect_sequences",),
     "errors": ("ConvSeqError", "ConvSeqWarning"),
-    "raster": ("Raster",),
-    "report": ("write_report",),
-    "result": ("Result",),
-    "settings": ("Settings",),
-    "spikes": ("Spikes",),
+    "data.raster": ("Raster",),
+    "report.page": ("write_report",),
+    "data.result": ("Result",),
+    "data.settings": ("Settings",),
+    "data.spikes": ("Spikes",),
 }
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from convseq.adapters.load import as_seconds, choose_epochs, spikes_of
-from convseq.detect import detect_sequences
+from convseq.analysis.detect import detect_sequences
+from convseq.data.result import COLUMNS, Result, make_table
+from convseq.data.settings import Settings
 from convseq.errors import ConvSeqError, require, warn
-from convseq.result import COLUMNS, Result, make_table
-from convseq.settings import Settings
 
 require("spikeinterface", "spikeinterface")
 

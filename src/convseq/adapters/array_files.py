@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse
 
 from convseq.adapters.arrays import from_matrix, from_trains
+from convseq.data.spikes import Spikes
 from convseq.errors import ConvSeqError, listing
-from convseq.spikes import Spikes
 
 _DAMAGE = (ValueError, EOFError, TypeError, IndexError, KeyError, zipfile.BadZipFile, zlib.error)
 

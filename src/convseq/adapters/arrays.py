@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from convseq import limits
+from convseq.data import limits
+from convseq.data.spikes import Spikes, make_spikes
 from convseq.errors import ConvSeqError
-from convseq.spikes import Spikes, make_spikes
 
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _THRESHOLD = 3.0

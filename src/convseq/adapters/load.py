@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convseq import intervals
 from convseq.adapters import phy, saved_sortings
 from convseq.adapters.arrays import quantity_seconds
+from convseq.data import intervals
+from convseq.data.raster import Raster, as_spikes, make_raster
+from convseq.data.result import Result
+from convseq.data.settings import positive_number
+from convseq.data.spikes import Spikes, match_ids, rows_of, take_units
 from convseq.errors import ConvSeqError, listing, warn
-from convseq.raster import Raster, as_spikes, make_raster
-from convseq.result import Result
-from convseq.settings import positive_number
-from convseq.spikes import Spikes, match_ids, rows_of, take_units
 
 _HOSTS = {
     "pynwb": "nwb.read:from_container",

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from convseq.adapters.arrays import join_segments, quantity_seconds
+from convseq.data.result import Result
+from convseq.data.spikes import Spikes, make_spikes
 from convseq.errors import ConvSeqError, require
-from convseq.result import Result
-from convseq.spikes import Spikes, make_spikes
 
 _OWN_FORMATS = "NWB, Phy and SpikeInterface folders, .csv, .tsv, .txt, .npy, .npz and .mat"
 

@@ -10,8 +10,8 @@ import pandas as pd
 from convseq.adapters.array_files import load_numpy
 from convseq.adapters.arrays import group_by_unit
 from convseq.adapters.text import read_cells
+from convseq.data.spikes import Spikes, make_spikes, take_units
 from convseq.errors import ConvSeqError, listing
-from convseq.spikes import Spikes, make_spikes, take_units
 
 _SAMPLE_RATE = re.compile(
     r"^sample_rate\s*=\s*(?:[\w.]+\()?([\d_]+\.?\d*(?:[eE][-+]?\d+)?)\)?\s*(?:#.*)?$", re.MULTILINE

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from convseq import intervals
 from convseq.adapters.arrays import from_frames
+from convseq.data import intervals
+from convseq.data.result import Result
+from convseq.data.spikes import Spikes, make_spikes
 from convseq.errors import ConvSeqError, require
-from convseq.result import Result
-from convseq.spikes import Spikes, make_spikes
 
 
 class PynappleResult(NamedTuple):

@@ -15,8 +15,8 @@ from convseq.adapters import zarr_store
 from convseq.adapters.array_files import load_numpy
 from convseq.adapters.arrays import join_segments
 from convseq.adapters.phy import without_noise
+from convseq.data.spikes import Spikes, make_spikes
 from convseq.errors import ConvSeqError
-from convseq.spikes import Spikes, make_spikes
 
 _MARKERS = ("numpysorting_info.json", "sorting_cached.npz", "spikes/sample_index")
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from convseq.adapters.saved_sortings import from_segments, split_spike_vector
+from convseq.data.spikes import Spikes
 from convseq.errors import ConvSeqError
-from convseq.spikes import Spikes
 
 
 def from_sorting(source: Any, include_noise: bool = False) -> Spikes:

@@ -8,8 +8,8 @@ import pandas as pd
 
 from convseq.adapters.arrays import group_by_unit, ticks_per_second
 from convseq.adapters.text import read_cells
+from convseq.data.spikes import Spikes, make_spikes
 from convseq.errors import ConvSeqError, listing
-from convseq.spikes import Spikes, make_spikes
 
 _UNIT = re.compile(r"(spike)?(unit|cluster|neuron|cell|roi)s?(id|ids|index|name|no|number|label)?")
 _FALLBACK_UNIT = re.compile(r"id|label|sender|channel")

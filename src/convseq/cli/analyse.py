@@ -10,13 +10,13 @@ import pandas as pd
 
 from convseq.adapters.load import spikes_of
 from convseq.adapters.nwb.store import check_target, read_nwb, stored_names, write_nwb
-from convseq.apply import apply_sequences
-from convseq.batch import default_output
+from convseq.analysis.apply import apply_sequences
+from convseq.analysis.detect import detect_sequences
+from convseq.cli.jobs import default_output
 from convseq.cli.parser import fitting_options, reading_options
-from convseq.detect import detect_sequences
+from convseq.data.result import Result, csv_paths
+from convseq.data.spikes import Spikes
 from convseq.errors import ConvSeqError, warn
-from convseq.result import Result, csv_paths
-from convseq.spikes import Spikes
 
 
 def detect(arguments: Namespace) -> int:
@@ -56,7 +56,7 @@ def _prepare(arguments: Namespace) -> tuple[Spikes, Path, Path | None]:
     check_target(target, arguments.name, arguments.overwrite)
     page = None
     if arguments.report is not None:
-        from convseq.report import check_page
+        from convseq.report.page import check_page
 
         suffix = ".html" if arguments.name == "convseq" else f".{arguments.name}.html"
         page = check_page(arguments.report or target.with_suffix(suffix))
@@ -78,7 +78,7 @@ def _finish(
         result.to_csv(arguments.csv, overwrite=arguments.overwrite)
         lines.append(f"Tables in {arguments.csv}")
     if page is not None:
-        from convseq.report import write_report
+        from convseq.report.page import write_report
 
         lines.append(f"Report in {write_report(result, page, source=spikes)}")
     if arguments.json:

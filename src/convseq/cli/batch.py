@@ -3,9 +3,9 @@
 from argparse import Namespace
 from pathlib import Path
 
-from convseq import summary
-from convseq.batch import check_summary, plan, run, write_summary
+from convseq.cli.jobs import check_summary, plan, run, write_summary
 from convseq.cli.parser import fitting_options, reading_options
+from convseq.data import summary
 from convseq.errors import ConvSeqError
 
 

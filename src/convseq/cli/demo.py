@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 
 from convseq import plots, simulate
 from convseq.adapters.nwb.store import read_nwb, write_nwb
-from convseq.detect import detect_sequences
-from convseq.report import write_report
-from convseq.settings import whole_number
+from convseq.analysis.detect import detect_sequences
+from convseq.data.settings import whole_number
+from convseq.report.page import write_report
 
 
 def demo(arguments: Namespace) -> int:

@@ -7,12 +7,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from convseq import intervals, summary
 from convseq.adapters.load import spikes_of
 from convseq.adapters.nwb.store import read_nwb, stored_names
 from convseq.cli.parser import reading_options
+from convseq.data import intervals, summary
+from convseq.data.spikes import Spikes
 from convseq.errors import ConvSeqError, listing, warn
-from convseq.spikes import Spikes
 
 
 def info(arguments: Namespace) -> int:

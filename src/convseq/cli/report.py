@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from convseq.adapters.load import spikes_of
 from convseq.adapters.nwb.store import read_nwb
-from convseq.report import find_spikes, write_report
+from convseq.report.page import find_spikes, write_report
 
 
 def report(arguments: Namespace) -> int:

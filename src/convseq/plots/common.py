@@ -7,9 +7,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from convseq.adapters.load import spikes_for
+from convseq.data.result import Result
+from convseq.data.spikes import Spikes
 from convseq.errors import ConvSeqError
-from convseq.result import Result
-from convseq.spikes import Spikes
 
 # Okabe and Ito's palette, then Tol's muted one: both stay distinct for colour-blind readers.
 _COLOURS = (

@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from convseq import summary
+from convseq.data import summary
+from convseq.data.result import Result
 from convseq.errors import ConvSeqError
 from convseq.plots import common, rasters, statistics, templates
-from convseq.result import Result
 
 _MOST_SEQUENCES = 4
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from convseq.data.result import Result
 from convseq.plots import common
 from convseq.plots.common import GREY, colour
-from convseq.result import Result
 
 _MOST_DOTS = 150_000
 _MOST_POINTS = 4000  # of a line; more than a page has pixels

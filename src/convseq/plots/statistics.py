@@ -4,10 +4,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
-from convseq.core.timeline import covered
+from convseq.core.kernel.timeline import covered
+from convseq.data.result import Result
 from convseq.plots import common
 from convseq.plots.common import GREY, colour
-from convseq.result import Result
 
 
 def null(result: Result, *, sequence: int = 0, ax: Axes | None = None) -> Axes:

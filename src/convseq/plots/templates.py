@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 
-from convseq.core.timeline import ragged_range
+from convseq.core.kernel.timeline import ragged_range
+from convseq.data.result import Result
 from convseq.plots import common
-from convseq.result import Result
 
 _MOST_EVENTS = 2000
 

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.optimize import linear_sum_assignment
 from scipy.stats import rankdata
 
-from convseq.result import Result
+from convseq.data.result import Result
 from convseq.simulate.recordings import Simulation
 
 

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from convseq.data.settings import positive_number, whole_number
+from convseq.data.spikes import Spikes, make_spikes
 from convseq.errors import ConvSeqError
-from convseq.settings import positive_number, whole_number
-from convseq.spikes import Spikes, make_spikes
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 
 from convseq.adapters.nwb.files import text
 from convseq.adapters.nwb.layout import build_module
-from convseq.result import Result
+from convseq.data.result import Result
 
 _STUB = "/analysis/stub"
 

@@ -7,8 +7,8 @@ import h5py
 import numpy as np
 
 from convseq.adapters.nwb.files import text
+from convseq.data.result import COLUMNS, Result, make_table
 from convseq.errors import ConvSeqError
-from convseq.result import COLUMNS, Result, make_table
 
 FORMAT_VERSION = 1
 _UNIT_COLUMNS = [name for name in COLUMNS["units"] if name not in ("sequence", "unit_id")]

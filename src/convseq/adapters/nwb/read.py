@@ -10,14 +10,14 @@ import h5py
 import numpy as np
 import pandas as pd
 
-from convseq import intervals, limits
 from convseq.adapters import zarr_store
 from convseq.adapters.arrays import from_frames, ticks_per_second
 from convseq.adapters.nwb import objects
 from convseq.adapters.nwb.files import open_nwb, text
 from convseq.adapters.nwb.objects import NwbObject, choose
+from convseq.data import intervals, limits
+from convseq.data.spikes import Spikes, make_spikes
 from convseq.errors import ConvSeqError
-from convseq.spikes import Spikes, make_spikes
 
 _PIECE = 4_000_000  # spike times read at once
 _SESSION = ("identifier", "session_start_time", "timestamps_reference_time")

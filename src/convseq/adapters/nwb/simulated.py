@@ -12,7 +12,7 @@ from pynwb import NWBHDF5IO, NWBFile
 from pynwb.misc import Units
 
 from convseq.adapters.nwb import transaction
-from convseq.spikes import Spikes
+from convseq.data.spikes import Spikes
 
 
 def save_recording(spikes: Spikes, path: Path) -> None:

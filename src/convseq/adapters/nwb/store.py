@@ -13,9 +13,9 @@ from convseq.adapters.nwb.files import open_hdf5, open_nwb, text
 from convseq.adapters.nwb.graft import graft, stage
 from convseq.adapters.nwb.layout import build_module, is_result, read_module
 from convseq.adapters.nwb.objects import NwbObject
+from convseq.data.result import Result
+from convseq.data.spikes import as_ids, match_ids
 from convseq.errors import ConvSeqError, listing, warn
-from convseq.result import Result
-from convseq.spikes import as_ids, match_ids
 
 
 def write_nwb(

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch.nn.functional import max_pool1d
 
-from convseq.core.discover import Discovery
-from convseq.core.filters import random_filters
-from convseq.core.objective import Objective
-from convseq.core.optimise import Responder, optimise
-from convseq.core.runner import Runner
-from convseq.core.timeline import Excerpt, Recording, cut, local_maxima
+from convseq.core.fit.discover import Discovery
+from convseq.core.kernel.runner import Runner
+from convseq.core.kernel.timeline import Excerpt, Recording, cut, local_maxima
+from convseq.core.published.filters import random_filters
+from convseq.core.published.objective import Objective
+from convseq.core.published.optimise import Responder, optimise
 
 STEPS = 400
 LEARNING_RATE = 0.1

@@ -8,10 +8,10 @@ from scipy.ndimage import uniform_filter1d
 from scipy.signal import oaconvolve
 from scipy.special import logsumexp
 
-from convseq.core.background import Activity
-from convseq.core.pursue import NATURAL, Pace, candidates, nearby, scan
-from convseq.core.templates import Template, gaussian
-from convseq.core.timeline import power_of_two
+from convseq.core.kernel.timeline import power_of_two
+from convseq.core.model.background import Activity
+from convseq.core.model.pursue import NATURAL, Pace, candidates, nearby, scan
+from convseq.core.model.templates import Template, gaussian
 
 _GROUPS = 8
 _TURNS = np.arange(32) / 32

@@ -7,9 +7,18 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from convseq.core.background import Activity
-from convseq.core.pursue import NATURAL, Pace, candidates, expected_mass, link, nearby, pursue, scan
-from convseq.core.templates import MIN_JITTER, Events, Template, gaussian
+from convseq.core.model.background import Activity
+from convseq.core.model.pursue import (
+    NATURAL,
+    Pace,
+    candidates,
+    expected_mass,
+    link,
+    nearby,
+    pursue,
+    scan,
+)
+from convseq.core.model.templates import MIN_JITTER, Events, Template, gaussian
 
 _TAIL = 20  # scores that fix the exponential tail
 _FIRST_SURROGATES = 5

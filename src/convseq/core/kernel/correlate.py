@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from convseq.core.bags import BagKernel
-from convseq.core.loops import LoopKernel
+from convseq.core.kernel.bags import BagKernel
+from convseq.core.kernel.loops import LoopKernel
 
 
 class Correlator:

@@ -8,13 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from convseq.core import chance
-from convseq.core.background import GAIN_REACH, Activity, Background, under
-from convseq.core.pursue import EVENT_COST, NATURAL, Pace, candidates, compete, link, scan
-from convseq.core.runner import Runner, chunk_spikes, serial_blas
-from convseq.core.search import adapt, explain, plain_activity
-from convseq.core.templates import Events, Template
-from convseq.core.timeline import (
+from convseq.core.fit.search import adapt, explain, plain_activity
+from convseq.core.kernel.runner import Runner, chunk_spikes, serial_blas
+from convseq.core.kernel.timeline import (
     Excerpt,
     Recording,
     cost_per_bin,
@@ -23,6 +19,10 @@ from convseq.core.timeline import (
     power_of_two,
     sample,
 )
+from convseq.core.model.background import GAIN_REACH, Activity, Background, under
+from convseq.core.model.pursue import EVENT_COST, NATURAL, Pace, candidates, compete, link, scan
+from convseq.core.model.templates import Events, Template
+from convseq.core.stats import chance
 
 _SAMPLE_SPIKES = 1_000_000  # for the background and the surrogates
 _BURST_MARGIN = 3.0  # nats by which an unordered burst may fit better before an event is dropped

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch.optim.adam import adam
 
-from convseq.core.correlate import Correlator
-from convseq.core.filters import Filters
-from convseq.core.objective import Objective
-from convseq.core.timeline import Excerpt
+from convseq.core.kernel.correlate import Correlator
+from convseq.core.kernel.timeline import Excerpt
+from convseq.core.published.filters import Filters
+from convseq.core.published.objective import Objective
 
 
 class Steps(Sized, Iterable[int], Protocol):

@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convseq import describe
-from convseq.core import chance, published, sweep
-from convseq.core.discover import Discovery
-from convseq.core.pursue import EVENT_COST, NATURAL, Pace
-from convseq.core.runner import Runner
-from convseq.core.timeline import Recording, power_of_two
-from convseq.raster import Raster
-from convseq.result import Result, make_table
-from convseq.settings import Settings
+from convseq.analysis import describe
+from convseq.core.fit import sweep
+from convseq.core.fit.discover import Discovery
+from convseq.core.kernel.runner import Runner
+from convseq.core.kernel.timeline import Recording, power_of_two
+from convseq.core.model.pursue import EVENT_COST, NATURAL, Pace
+from convseq.core.published import method as published
+from convseq.core.stats import chance
+from convseq.data.raster import Raster
+from convseq.data.result import Result, make_table
+from convseq.data.settings import Settings
 
 _RESPONSE_ROWS = 500_000  # the most that a result keeps
 _WEAKEST_REPLAY = 0.1  # replay recruits few of a sequence's cells

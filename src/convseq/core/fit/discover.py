@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from convseq.core.background import Activity
-from convseq.core.filters import random_filters
-from convseq.core.objective import Objective
-from convseq.core.optimise import Responder, optimise
-from convseq.core.templates import Events
-from convseq.core.timeline import local_maxima
-from convseq.settings import Settings
+from convseq.core.kernel.timeline import local_maxima
+from convseq.core.model.background import Activity
+from convseq.core.model.templates import Events
+from convseq.core.published.filters import random_filters
+from convseq.core.published.objective import Objective
+from convseq.core.published.optimise import Responder, optimise
+from convseq.data.settings import Settings
 
 _COARSE_WIDTH = 28  # bins per window; refinement brings back the fine timing
 _SHARPENING_ROUNDS = 20

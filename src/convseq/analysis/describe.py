@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convseq.core import refined
-from convseq.core.templates import MIN_JITTER, MIN_MEMBERS, Events, Template
-from convseq.core.timeline import Recording
+from convseq.core.fit import refined
+from convseq.core.kernel.timeline import Recording
+from convseq.core.model.templates import MIN_JITTER, MIN_MEMBERS, Events, Template
+from convseq.data.raster import Raster, bin_counts, to_seconds
+from convseq.data.result import Result, make_table
 from convseq.errors import listing
-from convseq.raster import Raster, bin_counts, to_seconds
-from convseq.result import Result, make_table
 
 _FULL_WINDOW = 0.9
 _APART = 1e-5  # seconds; pynapple alters intervals that touch

@@ -3,9 +3,16 @@
 import numpy as np
 from scipy.special import softmax
 
-from convseq.core.background import Activity
-from convseq.core.pursue import nearby
-from convseq.core.templates import MIN_JITTER, MIN_MEMBERS, Events, Template, bulk_span, gaussian
+from convseq.core.model.background import Activity
+from convseq.core.model.pursue import nearby
+from convseq.core.model.templates import (
+    MIN_JITTER,
+    MIN_MEMBERS,
+    Events,
+    Template,
+    bulk_span,
+    gaussian,
+)
 
 _LAGS = 0.65  # windows on each side; more than half, so that a template can move along
 _REACH = 0.9  # what lies beyond the lags shows each unit's baseline

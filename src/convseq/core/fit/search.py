@@ -7,12 +7,12 @@ from itertools import combinations
 import numpy as np
 import torch
 
-from convseq.core.background import Activity, fit_activity, spike_mass
-from convseq.core.discover import Discovery, discover
-from convseq.core.estimate import estimate
-from convseq.core.pursue import EVENT_COST, NATURAL, Links, Pace, link, nearby, pursue
-from convseq.core.templates import MIN_MEMBERS, Events, Template, similarity
-from convseq.core.timeline import Excerpt
+from convseq.core.fit.discover import Discovery, discover
+from convseq.core.fit.estimate import estimate
+from convseq.core.kernel.timeline import Excerpt
+from convseq.core.model.background import Activity, fit_activity, spike_mass
+from convseq.core.model.pursue import EVENT_COST, NATURAL, Links, Pace, link, nearby, pursue
+from convseq.core.model.templates import MIN_MEMBERS, Events, Template, similarity
 
 _MEMBER_COST = 4.0  # nats; about what it takes to name a unit and its bump
 _CHANCE_SCORE = EVENT_COST + 1.5  # a little above the mean score of the events that noise gives

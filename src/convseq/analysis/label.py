@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convseq import describe
 from convseq.adapters.load import spikes_for
-from convseq.core import sweep
+from convseq.analysis import describe
+from convseq.analysis.scan import pace_of, window_widths
+from convseq.core.fit import sweep
+from convseq.data.raster import make_raster, to_bins
+from convseq.data.result import Result
 from convseq.errors import ConvSeqError
-from convseq.raster import make_raster, to_bins
-from convseq.result import Result
-from convseq.scan import pace_of, window_widths
 
 
 def label_spikes(result: Result, source: Any) -> pd.DataFrame:

@@ -13,12 +13,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from convseq import plots, summary
+from convseq import plots
 from convseq.adapters.load import spikes_of
+from convseq.data import summary
+from convseq.data.result import Result
+from convseq.data.spikes import Spikes
 from convseq.errors import ConvSeqError
 from convseq.plots.common import colour, spikes_in
-from convseq.result import Result
-from convseq.spikes import Spikes
 
 _FIGURE_BYTES = 7_000_000  # once encoded; the tables fit in the rest of 10 MB
 _MOST_EVENTS, _MOST_MEMBERS = 2000, 200

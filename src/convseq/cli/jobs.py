@@ -15,9 +15,9 @@ import torch
 
 from convseq.adapters.load import spikes_of
 from convseq.adapters.nwb.store import check_target, read_nwb, write_nwb
-from convseq.detect import detect_sequences
+from convseq.analysis.detect import detect_sequences
+from convseq.data.result import Result, write_csv
 from convseq.errors import ConvSeqError, ConvSeqWarning, require
-from convseq.result import Result, write_csv
 
 _COLUMNS = [
     "file",

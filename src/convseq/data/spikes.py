@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convseq import intervals, limits
+from convseq.data import intervals, limits
+from convseq.data.query import matching_rows
 from convseq.errors import ConvSeqError, listing
-from convseq.query import matching_rows
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -9,7 +9,6 @@ from typing import Any, Literal
 import numpy as np
 
 import convseq
-from convseq import describe, limits
 from convseq.adapters.load import (
     as_seconds,
     choose_bin_size,
@@ -17,13 +16,16 @@ from convseq.adapters.load import (
     fresh_warnings,
     spikes_of,
 )
-from convseq.core import discover, published, refined
-from convseq.core.runner import Runner, choose_device
+from convseq.analysis import describe
+from convseq.analysis.scan import scan_published, scan_refined
+from convseq.core.fit import discover, refined
+from convseq.core.kernel.runner import Runner, choose_device
+from convseq.core.published import method as published
+from convseq.data import limits
+from convseq.data.raster import Raster, make_raster
+from convseq.data.result import Result
+from convseq.data.settings import Settings, positive_number, whole_number
 from convseq.errors import ConvSeqError, warn
-from convseq.raster import Raster, make_raster
-from convseq.result import Result
-from convseq.scan import scan_published, scan_refined
-from convseq.settings import Settings, positive_number, whole_number
 
 
 def detect_sequences(

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convseq import intervals, limits
+from convseq.data import intervals, limits
+from convseq.data.spikes import Spikes
 from convseq.errors import ConvSeqError, listing
-from convseq.spikes import Spikes
 
 
 @dataclass(frozen=True, eq=False, repr=False)

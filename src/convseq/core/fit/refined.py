@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from scipy.special import ndtr
 
-from convseq.core.background import Activity
-from convseq.core.discover import Discovery
-from convseq.core.runner import Runner, serial_blas
-from convseq.core.search import SAME, Model, Search, explain, plain_activity
-from convseq.core.significance import log_evidence, order_z
-from convseq.core.templates import Template, containment, similarity
-from convseq.core.timeline import Excerpt, Recording, cut, padding, sample
+from convseq.core.fit.discover import Discovery
+from convseq.core.fit.search import SAME, Model, Search, explain, plain_activity
+from convseq.core.kernel.runner import Runner, serial_blas
+from convseq.core.kernel.timeline import Excerpt, Recording, cut, padding, sample
+from convseq.core.model.background import Activity
+from convseq.core.model.templates import Template, containment, similarity
+from convseq.core.stats.significance import log_evidence, order_z
 
 _LOOKS = 3
 MIN_WINDOWS = 12  # a shorter recording leaves too little on either side of a test

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from convseq.core.timeline import Excerpt, power_of_two, split
+from convseq.core.kernel.timeline import Excerpt, power_of_two, split
 
 # Time scales of the shared gain, in windows. The fast ones could absorb a sequence, so they are
 # read from the units that belong to none.

@@ -9,7 +9,7 @@ import numba
 import numpy as np
 import torch
 
-from convseq.core.timeline import grouped
+from convseq.core.kernel.timeline import grouped
 
 _BLOCK = 16  # spikes within so many bins are added in one pass
 _THREADED_WORK = 30_000_000  # additions; below this, waking threads costs more than it saves

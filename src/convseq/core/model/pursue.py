@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from convseq.core.background import Activity
-from convseq.core.correlate import Correlator
-from convseq.core.templates import MIN_JITTER, Events, Template, gaussian
-from convseq.core.timeline import local_maxima, power_of_two, ragged_range
+from convseq.core.kernel.correlate import Correlator
+from convseq.core.kernel.timeline import local_maxima, power_of_two, ragged_range
+from convseq.core.model.background import Activity
+from convseq.core.model.templates import MIN_JITTER, Events, Template, gaussian
 
 EVENT_COST = 5.0  # nats; about what it takes to say where an event is and how fast
 _STRETCH_SD = 0.4  # of the log of an event's stretch

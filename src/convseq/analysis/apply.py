@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from convseq import describe, limits
 from convseq.adapters.load import choose_bin_size, choose_epochs, fresh_warnings, spikes_for
-from convseq.core.runner import Runner, choose_device
+from convseq.analysis import describe
+from convseq.analysis.scan import pace_of, scan_published, scan_refined
+from convseq.core.kernel.runner import Runner, choose_device
+from convseq.data import limits
+from convseq.data.raster import make_raster
+from convseq.data.result import Result
 from convseq.errors import ConvSeqError, warn
-from convseq.raster import make_raster
-from convseq.result import Result
-from convseq.scan import pace_of, scan_published, scan_refined
 
 _SPEED_RANGE = 100
 

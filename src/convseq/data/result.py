@@ -9,9 +9,9 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from convseq import summary
+from convseq.data import summary
+from convseq.data.raster import bin_counts
 from convseq.errors import ConvSeqError
-from convseq.raster import bin_counts
 
 # Each table's columns, in order. `unit_id` is int64 or text, as the source has it.
 COLUMNS: dict[str, dict[str, Any]] = {

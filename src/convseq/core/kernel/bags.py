@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch.nn.functional import embedding_bag, pad
 
-from convseq.core.timeline import grouped
+from convseq.core.kernel.timeline import grouped
 
 _BLOCK = 16  # balances the table (N x B rows) against the output (T / B rows)
 

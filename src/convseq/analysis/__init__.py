@@ -1,0 +1,1 @@
+"""The jobs that users call: detect, apply and label."""

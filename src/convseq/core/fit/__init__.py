@@ -1,0 +1,1 @@
+"""Propose, refine, and choose how many sequences at which scale."""

@@ -1,0 +1,1 @@
+"""Sums over spikes, for CPUs and GPUs."""

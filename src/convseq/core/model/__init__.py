@@ -1,0 +1,1 @@
+"""What a sequence and the background are, and how events align to them."""

@@ -1,0 +1,1 @@
+"""The paper's method: filters, loss, optimiser and threshold."""

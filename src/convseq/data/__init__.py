@@ -1,0 +1,1 @@
+"""Plain data: spikes, rasters and results, with their helpers."""
