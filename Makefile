@@ -5,7 +5,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs benchmark clean
+.PHONY: demo test lint docs benchmark oldest clean
 
 demo: .venv/demo.stamp
 	$(BIN)/convseq demo
@@ -22,13 +22,21 @@ lint: .venv/dev.stamp
 docs: .venv/dev.stamp
 	$(BIN)/sphinx-build --fail-on-warning --quiet docs docs/_build
 
-# DATA is an optional folder with the CA1 and songbird recordings.
+# DATA is an optional folder with the real recordings that docs/accuracy.md lists.
 benchmark: .venv/benchmark.stamp
 	$(BIN)/python benchmarks/accuracy.py $(if $(DATA),--data $(DATA))
-	$(BIN)/python benchmarks/speed.py
+	$(if $(DATA),$(BIN)/python benchmarks/real.py $(DATA) && $(BIN)/python benchmarks/replay.py $(DATA))
+	$(BIN)/python benchmarks/speed.py $(if $(DATA),--data $(DATA))
+
+# Installs the lower bounds in pyproject.toml together, and runs the demo on them. It is large.
+oldest:
+	$(PYTHON) -m venv --clear .venv-oldest
+	$(PYTHON) -c "import re; print(*{n + '==' + v for n, v in re.findall(r'\"([a-z0-9]+)[^\">]*>=([0-9.]+)\"', open('pyproject.toml').read().split('dependencies = [')[1].split('benchmark =')[0])}, sep='\n')" > .venv-oldest/oldest.txt
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/oldest.txt ".[all]"
+	.venv-oldest/bin/convseq demo --output .venv-oldest/demo
 
 clean:
-	rm -rf .venv build docs/_build
+	rm -rf .venv .venv-oldest build docs/_build
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

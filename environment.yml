@@ -9,7 +9,7 @@ dependencies:
   - numba>=0.59
   - numpy>=1.26
   - pandas>=2.2
-  - pynwb>=2.8
+  - pynwb>=3.1
   - scipy>=1.12
   - threadpoolctl>=3.2
   - pytorch>=2.5

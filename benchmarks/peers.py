@@ -40,17 +40,31 @@ def seqnmf(simulation, count, iterations=30, settings=(1e-3, 1e-2)):
         yield _centred(times, loadings, np.nan_to_num(factors).transpose(1, 0, 2))
 
 
-def torchnmf(simulation, count, iterations=60, settings=(1, 2)):
+def real_counts(real):
+    """Bin centres and counts for one of recordings.py. Gaps between epochs count as silence."""
+    spikes, size = np.concatenate(real.trains), real.window / WIDTH
+    edges = np.arange(
+        *((spikes.min(), spikes.max()) if real.epochs is None else real.epochs.ravel()[[0, -1]]),
+        size,
+    )
+    return edges[:-1] + size / 2, np.array([np.histogram(train, edges)[0] for train in real.trains])
+
+
+def fit_nmf(times, matrix, count, beta=1, iterations=60, seed=0):
+    """torchnmf's convolutional NMF. `beta` is 1 for Kullback-Leibler, and 2 for Euclidean."""
     from torchnmf.nmf import NMFD
 
-    times, matrix = counts(simulation)
     data = torch.as_tensor(matrix, dtype=torch.float32)[None]
-    for beta in settings:  # Kullback-Leibler and Euclidean
-        torch.manual_seed(0)
-        model = NMFD(data.shape, rank=count, T=WIDTH)
-        model.fit(data, beta=beta, max_iter=iterations, tol=0)
-        loadings = np.pad(model.H.detach().numpy()[0], ((0, 0), (0, WIDTH - 1)))
-        yield _centred(times, loadings, model.W.detach().numpy().transpose(1, 0, 2))
+    torch.manual_seed(seed)
+    model = NMFD(data.shape, rank=count, T=WIDTH)
+    model.fit(data, beta=beta, max_iter=iterations, tol=0)
+    loadings = np.pad(model.H.detach().numpy()[0], ((0, 0), (0, WIDTH - 1)))
+    return _centred(times, loadings, model.W.detach().numpy().transpose(1, 0, 2))
+
+
+def torchnmf(simulation, count):
+    for beta in (1, 2):
+        yield fit_nmf(*counts(simulation), count, beta)
 
 
 def true_template(simulation, count, jitters=(0.05, 0.1, 0.15)):

@@ -1,6 +1,8 @@
 """Time convseq on an idle machine, and print Markdown tables.
 
-python benchmarks/speed.py [step] [limit] [answer] [scaling] [long]
+python benchmarks/speed.py [real] [command] [long] [step] [limit] [scaling] [--data FOLDER]
+
+The first two need the folder of real recordings.
 """
 
 import argparse
@@ -14,12 +16,13 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-import accuracy
 import matplotlib.pyplot as plt
 import numpy as np
 import peers
+import recordings
 import torch
 from scipy.fft import next_fast_len
+from tables import heading, row
 
 import convseq
 from convseq import simulate
@@ -36,14 +39,6 @@ def seconds(job, *arguments, repeats=2, **options):
         job(*arguments, **options)
         times.append(time.perf_counter() - start)
     return min(times)
-
-
-def heading(*columns):
-    print("\n| " + " | ".join(columns) + " |\n|" + "---|" * len(columns))
-
-
-def row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
 def noise(n_units, n_bins, density):
@@ -133,34 +128,46 @@ def limit(_):
         )
 
 
-def answer(_):
-    """Seconds to an event F1 of 0.95 and an order of 0.9, doubling the peers' iterations."""
-    heading("Recording", "convseq, whole analysis", "seqnmf", "torchnmf")
-    for name in ("one_sequence", "bidirectional"):
-        simulation, start = simulate.experiment(name), time.perf_counter()
-        result = convseq.detect_sequences(
-            simulation.spikes, window=simulation.window, progress=False
-        )
-        cells = [_verdict(time.perf_counter() - start, simulate.score(result, simulation).mean())]
-        for peer, setting in ((peers.seqnmf, 1e-3), (peers.torchnmf, 2)):
-            for iterations in (5, 10, 20, 40, 80):
-                start = time.perf_counter()
-                found = next(
-                    peer(simulation, simulation.units["sequence"].nunique(), iterations, (setting,))
-                )
-                cell = _verdict(time.perf_counter() - start, accuracy.score_peer(found, simulation))
-                if "not" not in cell:
-                    break
-            cells.append(f"{cell} ({iterations} iterations)")
-        row(name.replace("_", " "), *cells)
-
-
-def _verdict(taken, scores):
-    return (
-        f"{taken:.1f} s"
-        if scores["f1"] >= 0.95 and scores["order"] >= 0.9
-        else f"not after {taken:.1f} s"
+def real(arguments):
+    """Whole analyses, tests included, against torchnmf's bare fit of four factors."""
+    heading(
+        "Recording", "Units", "Minutes", "convseq (s)", "torchnmf (s)", "Ratio", "No window (s)"
     )
+    everything = recordings.everything(arguments.data)
+    everything["songbird"].detect()  # loads the compiled loops
+    for name in ("achilles", "diba_a", "rat_track", "head_direction", "mouse CA1"):
+        own = everything[name]
+        times, counts = peers.real_counts(own)
+        ours, theirs = seconds(own.detect), seconds(peers.fit_nmf, times, counts, 4)
+        unaided = seconds(own.detect, window="auto", repeats=1)
+        row(
+            name,
+            len(counts),
+            round(np.ptp(times) / 60),
+            *(f"{x:.1f}" for x in (ours, theirs, ours / theirs, unaided)),
+        )
+
+
+def command(arguments):
+    """The wait for a report. The first run finds no compiled loops, as after installing."""
+    heading("First run (s)", "Later runs (s)")
+    with tempfile.TemporaryDirectory() as folder:
+        line = [
+            sys.executable,
+            "-m",
+            "convseq",
+            "detect",
+            arguments.data / "rat_track_and_rest.nwb",
+            "--epochs",
+            "track",
+        ]
+        line += ["--window", "5", "--report", "--overwrite", "-o", Path(folder, "result.nwb")]
+        options = {
+            "env": os.environ | {"NUMBA_CACHE_DIR": folder},
+            "capture_output": True,
+            "check": True,
+        }
+        row(*(f"{seconds(subprocess.run, line, repeats=count, **options):.1f}" for count in (1, 2)))
 
 
 def scaling(arguments):
@@ -219,8 +226,8 @@ def long(arguments):
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                 planted, n_spikes = pool.submit(_save_long, hours, path).result()
             start = time.perf_counter()
-            command = [sys.executable, "-m", "convseq", "detect", path, "--window", "0.3"]
-            usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)[2]
+            line = [sys.executable, "-m", "convseq", "detect", path, "--window", arguments.window]
+            usage = os.wait4(subprocess.Popen(line, stdout=subprocess.DEVNULL).pid, 0)[2]
             taken = time.perf_counter() - start
             found = convseq.read_nwb(path.with_suffix(".convseq.nwb")).events["peak_time"]
             peak = usage.ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
@@ -234,13 +241,15 @@ def long(arguments):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (long, step, limit, answer, scaling)}
+    parts = {part.__name__: part for part in (real, command, long, step, limit, scaling)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; default: all")
     parser.add_argument("--hours", type=int, nargs="+", default=[1, 10, 24])
+    parser.add_argument("--window", default="0.3", help="for the long recordings")
+    parser.add_argument("--data", type=Path, help="folder of real recordings")
     parser.add_argument("--figure", default="scaling.png")
     chosen = parser.parse_args()
     warnings.simplefilter("ignore")
     print(f"{os.cpu_count()} cores, {torch.get_num_threads()} threads, torch {torch.__version__}")
-    for name in chosen.parts or parts:
+    for name in chosen.parts or list(parts)[0 if chosen.data else 2 :]:
         parts[name](chosen)

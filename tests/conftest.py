@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import convseq
+from convseq.cli import main
 from convseq.simulate import Planted, plant
 
 plt.switch_backend("agg")
@@ -69,3 +70,17 @@ def nothing():
 def _close_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def call(line):
+        try:
+            status = main(line.split())
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return call

@@ -72,3 +72,32 @@ def test_nothing_found_applies_and_labels(nothing):
     with pytest.warns(ConvSeqWarning, match="nothing to look for"):
         assert apply_sequences(result, spikes, speeds=[5]).events.empty
     assert (label_spikes(result, spikes)["event"] == -1).all()
+
+
+def test_a_partial_replay_that_changes_pace_has_its_own_stretch(track):
+    simulation, fit = track
+    rng, cells = np.random.default_rng(0), simulation.units.sort_values("latency")["unit_id"][:20]
+    trains = [rng.uniform(0, 60, 20) for _ in range(50)]
+    starts, lags = (
+        np.arange(1.0, 59, 2),
+        np.r_[np.linspace(0, 0.12, 10), np.linspace(0.125, 0.17, 10)],
+    )
+    for unit, lag in zip(cells, lags, strict=True):
+        trains[unit] = np.r_[
+            trains[unit], rng.normal(np.repeat(starts, rng.poisson(1.5, 29)) + lag, 0.008)
+        ]
+    result = apply_sequences(fit, [np.sort(t) for t in trains], speeds="replay")
+    assert simulate.score_peaks(result.events["peak_time"], starts + 0.1, 0.1)["f1"] > 0.9
+    reached = result.alignment.groupby("event")["phase"].agg(["min", "max"]).median()
+    assert reached["min"] < 0.15 and 0.5 < reached["max"] < 0.8
+    assert np.nanmedian(result.phase_at(starts + 0.12, 0)) == pytest.approx(9 / 29, abs=0.08)
+
+
+def test_short_epochs_are_scanned_whole(track):
+    simulation, fit = track
+    middles = simulation.events.query("abs(speed) > 2")["peak_time"].to_numpy()
+    ripples = np.r_[middles, middles[:10] + 0.6][:, None] + [-0.1237, 0.1237]
+    result = apply_sequences(fit, simulation.spikes, epochs=ripples, speeds="replay")
+    assert len(result.events) >= 38 and len(result.epochs) == 50 and not result.warnings
+    assert f"{len(result.events)} of the epochs ({2 * len(result.events)}%) hold" in repr(result)
+    assert result.parameters["shuffled_names"]["mean_events"] <= 1

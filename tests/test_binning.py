@@ -145,7 +145,7 @@ def test_matrix_options_set_the_clock():
         (-np.eye(3), {"bin_size": 1}, "negative"),
         (np.full((2, 9), 0.3), {"bin_size": 1}, "threshold"),
         ([[1.0]], {"table": "x"}, "does not apply"),
-        ([[1.0]], {"time_unit": "h"}, "time_unit must"),
+        ([[1.0]], {"time_unit": "days"}, "time_unit must"),
         ([[1.0]], {"units": [4]}, "no unit 4"),
         ([[1.0]], {"units": "depth > 3"}, "no column 'depth'"),
         ([[1.0]], {"units": "unit_id > 3"}, "selects none"),

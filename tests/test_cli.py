@@ -1,6 +1,8 @@
 """The commands."""
 
+import io
 import json
+import os
 import subprocess
 import sys
 
@@ -9,21 +11,7 @@ import pandas as pd
 import pytest
 
 import convseq
-from convseq.cli import analyse, main
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def call(line):
-        try:
-            status = main(line.split())
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    return call
+from convseq.cli import analyse, jobs, main
 
 
 def test_help_and_import_load_nothing_heavy():
@@ -68,7 +56,11 @@ def test_in_place_then_info_and_report(run, recording, tmp_path):
     ("line", "message"),
     [
         ("detect absent.nwb --window 1", "does not exist"),
-        ("detect recording.nwb", "--window"),
+        ("detect recording.nwb --window 1e9", "window"),
+        ("detect recording.nwb --bin-size 1e-320", "bin_size"),
+        ("detect recording.nwb --steps 1000000000000", "steps"),
+        ("detect recording.nwb --units " + "~" * 1000 + "a", "--units"),
+        ("detect recording.nwb -o x.nwb --report x.nwb", "Two outputs"),
         ("detect recording.nwb --window 0,5", "decimal point"),
         ("detect recording.nwb --window 1 --epochs run", "no epochs named"),
         ("detect recording.nwb --window 1 -o recording.nwb", "--in-place"),
@@ -76,7 +68,10 @@ def test_in_place_then_info_and_report(run, recording, tmp_path):
         ("detect recording.nwb --window 1 --report recording.nwb", "not a convseq report"),
         ("report recording.nwb", "no convseq result"),
         ("apply absent.nwb recording.nwb", "does not exist"),
-        ("batch recording.nwb --window 1 --summary recording.nwb", "not a batch summary"),
+        (
+            "batch recording.nwb --window 1 --summary recording.nwb",
+            "not a batch summary",
+        ),
     ],
 )
 def test_a_users_error_is_one_line(run, recording, line, message):
@@ -109,3 +104,45 @@ def test_a_matrix_file_is_found_again_for_the_report(run, simulation, tmp_path):
     assert run("detect matrix.npy --window 0.4 --bin-size 0.01")[0] == 0
     assert run("report matrix.convseq.nwb")[0] == 0
     assert "Single events" in (tmp_path / "matrix.convseq.html").read_text()
+
+
+def test_no_window_is_needed_and_replay_needs_no_speeds(run, tmp_path):
+    convseq.simulate.run_and_replay().to_nwb("Łukasz.nwb")
+    status, out, _ = run("detect Łukasz.nwb --epochs run --in-place --report")
+    assert (
+        status == 0
+        and "Found 1 significant sequence," in out
+        and "windows searched, from 0.06" in out
+    )
+    status, out, _ = run("apply Łukasz.nwb Łukasz.nwb --epochs rest --speeds replay --report")
+    assert status == 0 and "names shuffled, the same scan finds 0." in out
+    assert 36 <= len(convseq.read_nwb("Łukasz.convseq.nwb").events) <= 42
+
+
+def test_a_name_that_the_terminal_cannot_show(recording, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(shown := io.BytesIO(), "cp1252"))
+    assert main(["info", str(recording.rename(recording.with_name("Łukasz.nwb")))]) == 0
+    sys.stdout.flush()
+    assert b"ukasz.nwb" in shown.getvalue()
+
+
+def test_batch_expands_patterns_and_takes_any_file_name(run, result, recording, tmp_path):
+    name = os.fsdecode(b"caf\xe9.nwb")
+    recording.rename(name)
+    (job,) = jobs.plan([tmp_path / name], None, {}, {"window": 0.4}, False)
+    assert jobs._analyse(job)["status"] == "done"
+    status, out, _ = run("batch *.nwb --window 0.4")
+    assert status == 0 and "skipped" in out and len(pd.read_csv("convseq-summary.csv")) == 1
+
+
+def test_one_display_covers_the_job(trains, capsys):
+    convseq.detect_sequences(trains, window=[0.2, 0.4], progress=True)
+    shown = capsys.readouterr().err
+    stages = [
+        "Reading",
+        "Window 1 of 2: Searching",
+        "Window 2 of 2",
+        "Testing members",
+        "testing events",
+    ]
+    assert [stage for stage in stages if stage not in shown] == [] and "\n" not in shown

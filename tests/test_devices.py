@@ -7,10 +7,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import convseq
-from convseq.analysis import describe
-from convseq.core.fit import discover, search
-from convseq.core.kernel.timeline import cut
-from convseq.core.model import pursue
+from convseq.analysis import binning
+from convseq.core.kernel import runner, tally
+from convseq.core.kernel.bags import BagKernel
+from convseq.core.published.excerpt import cut
 from convseq.core.published.filters import random_filters
 from convseq.core.published.objective import Objective
 from convseq.core.published.optimise import Responder, optimise
@@ -40,7 +40,7 @@ class Strict(TorchDispatchMode):
 
 @pytest.fixture
 def excerpt(simulation):
-    recording, _ = describe.recording_of(
+    recording, _ = binning.recording_of(
         convseq.bin_spikes(simulation.spikes, 0.004, epochs=[[0, 20], [30, 50]])
     )
     return cut(recording, recording.epochs, 150)
@@ -55,16 +55,46 @@ def test_optimisation_never_leaves_the_device(excerpt, kind):
         losses = optimise(
             filters, respond, Objective(respond.observed, 100, 25, 10, META), range(2), 0.1
         )
-        responses = discover._sharpen(respond, filters().detach())
-    assert losses.is_meta and responses.is_meta
+    assert losses.is_meta
 
 
-def test_scan_stays_on_the_device_until_its_answer(excerpt, result, simulation):
-    template = describe.templates_of(result, convseq.bin_spikes(simulation.spikes, 0.004), 1)[0]
-    with Strict(), pytest.raises(NotImplementedError, match="copy out of meta"):
-        pursue.scan(
-            search.plain_activity(excerpt, 100, states=True), template, pursue.NATURAL, META
-        )
+def test_passes_over_the_spikes_stay_on_the_device_until_their_answer(simulation):
+    recording, _ = binning.recording_of(convseq.bin_spikes(simulation.spikes, 0.004))
+    counts = tally.tally(recording, np.arange(30), recording.epochs, 4)
+    with Strict():
+        assert tally.coincidences(counts, np.arange(5), 4, META)[1].is_meta
+        with pytest.raises(NotImplementedError, match="copy out of meta"):
+            tally.project(counts, np.ones((30, 8)), META)
+
+
+def test_the_gpu_kernels_memory_is_bounded():
+    largest = []
+
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            output = function(*args, **(kwargs or {}))
+            largest.extend(
+                t.untyped_storage().nbytes()
+                for t in tree_leaves(output)
+                if isinstance(t, torch.Tensor)
+            )
+            return output
+
+    time = np.arange(0, 3_600_000, 50)  # an hour of 1 ms bins, with a window of 1 s
+    kernel = BagKernel(time % 100, time, None, (100, 3_600_000), 1000, META)
+    with Watch():
+        kernel.gather(answer := kernel.scatter(torch.empty((10, 100, 1000), device=META)))
+    assert max(largest) < 1.1 * answer.numel() * 4
+
+
+def test_auto_passes_over_a_device_on_which_the_kernel_fails(monkeypatch):
+    # This build of torch cannot use MPS, as some that report it cannot run embedding_bag there.
+    if torch.cuda.is_available() or torch.backends.mps.is_available():
+        pytest.skip("this machine has a GPU")
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    assert runner.choose_device.__wrapped__("auto").type == "cpu"
+    with pytest.raises(convseq.ConvSeqError, match="cannot run on 'mps'"):
+        runner.choose_device.__wrapped__("mps")
 
 
 def test_the_strict_mode_catches_a_stray_tensor():

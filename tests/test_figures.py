@@ -3,15 +3,18 @@
 import re
 from dataclasses import replace
 from html.parser import HTMLParser
+from itertools import combinations
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import pynwb
 import pytest
+from pynwb.behavior import SpatialSeries
 
 import convseq
 from convseq import plots
-from convseq.report import page as report
+from convseq.report import figures as report
 
 
 def test_highlights_land_on_the_planted_spikes(result, simulation):
@@ -90,3 +93,62 @@ def test_figures_give_way_to_the_size_limit(result, tmp_path, monkeypatch):
 
 def test_a_result_prints_briefly(result):
     assert len(repr(result).splitlines()) == 5 and "<table" in result._repr_html_()
+
+
+def test_behaviour_is_drawn_at_its_phase_and_among_its_trials(
+    result, recording, simulation, tmp_path
+):
+    middles = simulation.events["peak_time"].to_numpy()
+    times = np.arange(0, 60, 0.005)
+    place = np.clip((times - middles[np.abs(times[:, None] - middles).argmin(1)]) / 0.2 + 0.5, 0, 1)
+    with pynwb.NWBHDF5IO(recording, "r+") as io:
+        nwbfile = io.read()
+        nwbfile.add_acquisition(
+            SpatialSeries(name="place", data=place, timestamps=times, reference_frame="start")
+        )
+        nwbfile.add_trial_column("side", "")
+        for number, middle in enumerate(middles):
+            nwbfile.add_trial(middle - 0.1, middle + 0.1, side="<left>" if number % 4 else "right")
+        io.write(nwbfile)
+    median = plots.behaviour_at_phase(result, recording).lines[-1]
+    np.testing.assert_allclose(median.get_ydata(), median.get_xdata(), atol=0.04)
+    ax = plots.event_labels(result, recording)
+    shares = dict(
+        zip(
+            (label.get_text() for label in ax.get_yticklabels()),
+            (bar.get_width() for bar in ax.containers[0]),
+            strict=True,
+        )
+    )
+    assert shares == pytest.approx({"side = <left>": 75, "side = right": 25, "trials": 100}, abs=3)
+    top, below = plots.session(result, recording)
+    assert (
+        len(top.collections[0].get_paths()) == len(result.events)
+        and below.get_ylabel() == "place (meters)"
+    )
+    assert plots.behaviour_at_phase(result, behaviour=(times, np.c_[place, place**2])).collections
+    assert (
+        "Where the animal is"
+        in convseq.write_report(result, tmp_path / "page.html", source=recording).read_text()
+    )
+
+
+def test_the_average_in_phase_and_single_paths_show_the_order(result, simulation):
+    image = plots.phase_average(result, simulation.spikes).images[0].get_array()
+    np.testing.assert_allclose(
+        (image.argmax(1) + 0.5) / image.shape[1], np.linspace(0, 1, 15), atol=0.05
+    )
+    path = next(
+        line
+        for line in plots.gallery(result, simulation.spikes)[0].lines
+        if line.get_label() == "path"
+    )
+    np.testing.assert_allclose(path.get_xdata(), (path.get_ydata() / 14 - 0.5) * 0.2, atol=0.02)
+
+
+def test_the_null_plots_labels_do_not_overlap(result):
+    ax = plots.null(result)
+    ax.figure.canvas.draw()
+    labels = ax.get_xticklabels(which="both")
+    boxes = [own.get_window_extent() for own in labels if own.get_text() and own.get_visible()]
+    assert len(boxes) > 2 and not any(a.overlaps(b) for a, b in combinations(boxes, 2))

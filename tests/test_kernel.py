@@ -7,15 +7,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from convseq import Settings
-from convseq.core.fit.discover import Discovery
-from convseq.core.kernel import loops
+from convseq.core.kernel import bags, loops, tally
 from convseq.core.kernel.bags import BagKernel
 from convseq.core.kernel.correlate import Correlator
-from convseq.core.kernel.timeline import Recording, cut
+from convseq.core.kernel.timeline import Recording
 from convseq.core.published import method as published
+from convseq.core.published.excerpt import cut
 from convseq.core.published.filters import random_filters
 from convseq.core.published.objective import Objective
-from convseq.core.published.optimise import Responder
+from convseq.core.published.optimise import Discovery, Responder
 
 CPU = torch.device("cpu")
 
@@ -132,3 +132,42 @@ def test_threads_do_not_change_the_sums(monkeypatch):
     monkeypatch.setattr(loops, "_THREADED_WORK", 0)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     assert torch.equal(kernel.gather(kernel.scatter(filters)), alone)
+
+
+def test_the_gpu_kernel_gives_the_same_in_pieces(monkeypatch):
+    monkeypatch.setattr(bags, "_MOST_VALUES", 300)
+    rng = np.random.default_rng(0)
+    matrix = rng.random((3, 700)) < 0.2
+    time, unit = np.nonzero(matrix.T)
+    sparse = Correlator(unit, time, None, matrix.shape, 11, CPU)
+    sparse.kernel = BagKernel(unit, time, None, matrix.shape, 11, CPU)
+    filters = torch.tensor(rng.normal(size=(3, 3, 11)), requires_grad=True)
+    ours, theirs = sparse(filters), dense_response(matrix, filters)
+    assert len(sparse.kernel._pieces) > 3
+    torch.testing.assert_close(ours, theirs)
+    torch.testing.assert_close(
+        *(torch.autograd.grad(r.square().sum(), filters)[0] for r in (ours, theirs))
+    )
+
+
+@pytest.mark.parametrize("step", [1, 3])
+def test_tallies_match_dense_counts(step, monkeypatch):
+    monkeypatch.setattr(tally, "_DENSE_CELLS", 50)
+    rng = np.random.default_rng(step)
+    matrix, units = rng.random((5, 200)) < 0.2, np.array([0, 2, 3, 4])
+    recording = as_recording(matrix, np.array([0, 200]))
+    counts = tally.tally(recording, units, np.array([[3, 64], [80, 200]]), step)
+    dense = (
+        np.c_[matrix[:, 3 : 3 + 61 // step * step], matrix[:, 80:]][units]
+        .reshape(4, -1, step)
+        .sum(2)
+    )
+    table = rng.normal(size=(4, 6))
+    np.testing.assert_allclose(tally.project(counts, table, CPU), dense.T @ table, atol=1e-5)
+    turned = tally.project(counts.rotated(np.array([0, 10, len(counts)]), rng), np.eye(4), CPU)
+    assert (turned[:10].sum(0) == dense[:, :10].sum(1)).all() and (turned != dense.T).any()
+
+    fires = np.pad(dense > 0, ((0, 0), (2, 2))).astype(int)
+    active, pairs = tally.coincidences(counts, np.array([1, 3]), 2, CPU)
+    expected = np.stack([fires[[1, 3]] @ np.roll(fires, -lag, 1).T for lag in range(-2, 3)], 1)
+    assert (active.numpy() == fires.sum(1)).all() and (pairs.numpy() == expected).all()

@@ -237,4 +237,6 @@ def test_a_real_series_loads_by_name(shared):
     path = shared / "nwb/ophys_nwb_test.nwb"
     with pytest.raises(ConvSeqError) as refusal:
         load_spikes(path)
-    assert load_spikes(path, series=str(refusal.value).split(": ")[1].split(",")[0]).n_units == 15
+    series = str(refusal.value).split(": ")[1].split(",")[0]
+    assert load_spikes(path, series=series, include_noise=True).n_units == 15
+    assert load_spikes(path, series=series).n_units == 7  # those that its iscell accepts

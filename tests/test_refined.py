@@ -61,17 +61,17 @@ def with_late_units(centres, share):
     return detect_sequences([np.sort(train) for train in trains], window=0.7)
 
 
-@pytest.mark.parametrize(("share", "duration"), [(0.35, 0.2), (0.9, 0.4)])
-def test_late_units_lengthen_a_sequence_only_if_they_are_reliable(share, duration):
+@pytest.mark.parametrize("share", [0.35, 0.9])
+def test_two_units_after_a_long_silence_do_not_lengthen_a_sequence(share):
     result = with_late_units(np.arange(1, 119, 2.0) + np.random.default_rng(1).random(59), share)
-    assert result.sequences["duration"].tolist() == pytest.approx([duration], abs=0.03)
+    assert result.sequences["duration"].tolist() == pytest.approx([0.2], abs=0.03)
 
 
 def test_an_event_may_begin_before_the_last_units_of_the_one_before():
     single = np.arange(1, 119, 2.0) + np.random.default_rng(1).random(59)
     centres = np.sort(np.r_[single, single[::6] + 0.3])
     events = with_late_units(centres, 0.9).events
-    assert simulate.score_peaks(events["peak_time"], centres + 0.1, 0.05)["f1"] > 0.98
+    assert simulate.score_peaks(events["peak_time"], centres, 0.05)["f1"] > 0.98
     assert (events["start_time"].to_numpy()[1:] > events["stop_time"].to_numpy()[:-1]).all()
 
 

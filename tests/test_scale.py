@@ -4,7 +4,9 @@ import os
 import shutil
 import signal
 import time
+from concurrent.futures import ThreadPoolExecutor
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,10 +17,12 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import convseq
 from convseq import Settings, simulate
 from convseq.analysis import scan
+from convseq.cli import cluster as dask_jobs
 from convseq.cli import jobs as batch
 from convseq.cli import main
-from convseq.core.fit import refined
+from convseq.core.fit import propose
 from convseq.core.kernel import runner
+from convseq.core.model import align
 from convseq.simulate import Planted, plant
 
 
@@ -32,31 +36,30 @@ def cluster():
 
 
 @pytest.mark.parametrize("epochs", [None, [[0, 17.3], [18, 18.9], [20, 60]]])
-@pytest.mark.parametrize("speeds", [None, [1, -1, 1.5]])
-def test_chunks_do_not_change_the_scan(result, trains, monkeypatch, epochs, speeds):
-    whole = convseq.apply_sequences(result, trains, epochs=epochs, speeds=speeds)
-    monkeypatch.setattr(runner, "_CHUNK_SPIKES", 700)
-    chunked = convseq.apply_sequences(result, trains, epochs=epochs, speeds=speeds)
-    assert len(whole.events) > 30
-    pd.testing.assert_frame_equal(chunked.events, whole.events, rtol=1e-6, atol=1e-9)
-    np.testing.assert_allclose(chunked.responses, whole.responses, atol=1e-4)
+def test_chunks_do_not_change_the_events(result, trains, monkeypatch, epochs):
+    whole = convseq.apply_sequences(result, trains, epochs=epochs).events
+    monkeypatch.setattr(align, "_CHUNK_STEPS", 500)
+    chunked = convseq.apply_sequences(result, trains, epochs=epochs).events
+    assert len(whole) > 30
+    # The surrogates are drawn chunk by chunk, so the p-values are other draws.
+    same = ["start_time", "peak_time", "stop_time", "score", "speed", "strength"]
+    pd.testing.assert_frame_equal(chunked[same], whole[same], rtol=1e-6, atol=1e-9)
 
 
-def test_a_rare_sequence_is_found_by_sampling_more():
-    simulation = plant([Planted(range(25), 0.2, 45, 0.006)], n_units=50, duration=1800, rate=0.5)
-    # The first sample covers 45 s, or about one event.
+def test_a_rare_sequence_is_found_beside_a_common_one():
+    both = [Planted(range(20), 0.2, 1200, 0.008), Planted(range(20, 45), 0.2, 15, 0.006)]
+    simulation = plant(both, n_units=60, duration=2400, rate=0.5)
     result = convseq.detect_sequences(
-        simulation.spikes, window=0.3, settings=Settings(sample_spikes=7000)
+        simulation.spikes, window=0.3, settings=Settings(sample_spikes=2000)
     )
-    assert simulate.score(result, simulation)["f1"][0] > 0.93
+    assert len(result.sequences) == 2 and (simulate.score(result, simulation)["f1"] > 0.93).all()
+    assert not result.warnings
 
 
-@pytest.mark.parametrize(
-    ("log_p", "n_events", "further"), [(0.0, 500, False), (0.0, 8, True), (-1.0, 500, True)]
-)
-def test_only_an_undecided_candidate_calls_for_a_larger_sample(log_p, n_events, further):
-    clear, other = (refined._Candidate(None, p, 0, n) for p, n in ((-900, 200), (log_p, n_events)))
-    assert refined._thin([clear], [clear, other], 0.05) == further
+def test_a_search_that_starts_from_some_units_says_so(trains, monkeypatch):
+    monkeypatch.setattr(propose, "_MOST_TRIGGERS", 10)
+    with pytest.warns(convseq.ConvSeqWarning, match="only 10 of the 30 units.*under 12 members"):
+        assert len(convseq.detect_sequences(trains, window=0.4).sequences) == 1
 
 
 def test_stored_responses_are_pooled_and_keep_their_peaks(result, recording, monkeypatch):
@@ -76,11 +79,10 @@ def test_threads_change_neither_the_result_nor_the_callers_limits(threads, resul
 
 
 def test_threads_share_the_cores_keep_the_order_and_pass_errors_on():
-    local = runner.Runner(torch.device("cpu"))
-    with threadpool_limits(4, "openmp"):
-        shares = local.map(lambda task: (task, torch.get_num_threads()), range(2), "", 2)
+    with threadpool_limits(8, "openmp"), runner.Runner("cpu", False) as local:
+        shares = local.map(lambda task: (task, torch.get_num_threads()), range(2))
         with pytest.raises(ZeroDivisionError):
-            local.map(lambda task: 1 / task, range(9), "", 9)
+            local.map(lambda task: 1 / task, range(9))
     assert shares == [(0, 2), (1, 2)]
 
 
@@ -140,3 +142,50 @@ def test_inputs_with_one_name_get_separate_results(tmp_path):
         False,
     )
     assert len(jobs) == len({job.output for job in jobs}) == 2
+
+
+def test_a_task_that_kills_every_worker_fails_alone(monkeypatch):
+    monkeypatch.setattr(dask_jobs, "_STRIKES", 1)
+
+    def work(number):
+        return os._exit(1) if number == 1 else 2 * number
+
+    with dask.config.set({"distributed.scheduler.allowed-failures": 0}):
+        answers = dict(dask_jobs.each(work, [0, 1, 2, 3], 1, None))
+    assert isinstance(answers.pop(1), Exception) and answers == {0: 0, 2: 4, 3: 6}
+
+
+def test_a_client_waits_for_a_worker_and_outlives_one():
+    local = LocalCluster(
+        n_workers=0,
+        processes=False,
+        host="127.0.0.1",
+        protocol="tcp://",
+        dashboard_address="127.0.0.1:0",
+    )
+    with local, Client(local, set_as_default=False) as client, ThreadPoolExecutor(1) as pool:
+
+        def job():
+            with runner.Runner("auto", False, client) as remote:
+                return remote.map(lambda task: time.sleep(0.3) or task + 1, range(6))
+
+        answer = pool.submit(job)
+        time.sleep(0.5)
+        assert not answer.done()
+        local.scale(1)
+        client.wait_for_workers(1)
+        client.sync(next(iter(local.workers.values())).close)
+        local.scale(2)
+        assert answer.result(60) == [1, 2, 3, 4, 5, 6]
+
+
+def test_batch_sees_labels_change_anywhere_in_a_folder(trains, tmp_path):
+    folder = tmp_path / "sorted" / "sorter_output"
+    folder.mkdir(parents=True)
+    np.save(folder / "spike_times.npy", np.rint(np.concatenate(trains) * 30_000).astype(int))
+    np.save(folder / "spike_clusters.npy", np.repeat(range(30), list(map(len, trains))))
+    (folder / "params.py").write_text("sample_rate = 30000")
+    (job,) = batch.plan([folder.parent], None, {}, {"window": 0.4}, False)
+    assert [batch._analyse(job)["status"] for _ in range(2)] == ["done", "skipped"]
+    (folder / "cluster_group.tsv").write_text("cluster_id\tgroup\n3\tnoise\n")
+    assert "older input" in batch._analyse(job)["message"]

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from convseq import plots, simulate
-    from convseq.adapters.load import bin_spikes, load_spikes
+    from convseq.adapters.load import load_spikes
     from convseq.adapters.neo import to_neo
     from convseq.adapters.nwb.store import read_nwb, write_nwb
     from convseq.adapters.pynapple import to_pynapple
     from convseq.analysis.apply import apply_sequences
+    from convseq.analysis.binning import bin_spikes
     from convseq.analysis.detect import detect_sequences
     from convseq.analysis.label import label_spikes
     from convseq.data.raster import Raster
@@ -47,7 +48,8 @@ __all__ = [
 ]
 
 _HOMES = {
-    "adapters.load": ("bin_spikes", "load_spikes"),
+    "adapters.load": ("load_spikes",),
+    "analysis.binning": ("bin_spikes",),
     "adapters.neo": ("to_neo",),
     "adapters.nwb.store": ("read_nwb", "write_nwb"),
     "adapters.pynapple": ("to_pynapple",),

@@ -1,4 +1,4 @@
-"""Importing this module adds ``analyzer.compute("convseq", window=...)`` to SpikeInterface."""
+"""Importing this module adds ``analyzer.compute("convseq")`` to SpikeInterface."""
 
 import hashlib
 import json
@@ -7,11 +7,15 @@ from inspect import signature
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from convseq.adapters.load import as_seconds, choose_epochs, spikes_of
+from convseq.adapters.labels import is_noise, label_columns
+from convseq.adapters.load import as_seconds, spikes_of
+from convseq.analysis.binning import choose_epochs
 from convseq.analysis.detect import detect_sequences
-from convseq.data.result import COLUMNS, Result, make_table
+from convseq.data.result import COLUMNS, Result, chains_of, make_table
 from convseq.data.settings import Settings
+from convseq.data.stored import checked, pack_chains, unpack_chains
 from convseq.errors import ConvSeqError, require, warn
 
 require("spikeinterface", "spikeinterface")
@@ -21,22 +25,22 @@ from spikeinterface.widgets.base import BaseWidget  # noqa: E402
 
 __all__ = ["ComputeConvSeq", "ConvSeqWidget", "compute_convseq", "plot_convseq"]
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 
 
 class ComputeConvSeq(AnalyzerExtension):
     """Find repeating spike sequences in a SortingAnalyzer; ``get_data()`` gives a Result.
 
-    After units are selected, merged or split the result no longer describes the analyzer.
+    After units are selected, merged, split or relabelled the result is stale.
     ``get_data()`` then refuses until it is computed again, and ``get_data(allow_stale=True)``
     gives the earlier result.
 
     Parameters
     ----------
     window
-        The longest sequence to look for, in seconds.
+        "auto", or the longest sequence to look for, in seconds.
     include_noise
-        Whether to keep units whose ``quality`` is noise.
+        Whether to keep units that are labelled noise.
     **options
         Options of :func:`convseq.detect_sequences`. ``progress_bar`` takes the place of
         ``progress``.
@@ -45,15 +49,18 @@ class ComputeConvSeq(AnalyzerExtension):
     extension_name = "convseq"
     need_job_kwargs = True
 
+    def __init__(self, sorting_analyzer: Any) -> None:
+        super().__init__(sorting_analyzer)
+        # SpikeInterface holds it weakly, and get_data needs it to tell whether it is stale.
+        self._kept_alive = sorting_analyzer
+
     def _set_params(
-        self, window: Any = None, include_noise: bool = False, **options: Any
+        self, window: Any = "auto", include_noise: bool = False, **options: Any
     ) -> dict[str, Any]:
         elsewhere = ("source", "window", "progress", "client")
         known = [name for name in signature(detect_sequences).parameters if name not in elsewhere]
-        if window is None or set(options) - set(known):
-            raise ConvSeqError(
-                f"Give window in seconds, and otherwise only include_noise, {', '.join(known)}."
-            )
+        if set(options) - set(known):
+            raise ConvSeqError(f"The options are window, include_noise, {', '.join(known)}.")
         if isinstance(options.get("settings"), Settings):
             options["settings"] = asdict(options["settings"])
         if options.get("epochs") is not None and not isinstance(options["epochs"], str):
@@ -72,23 +79,44 @@ class ComputeConvSeq(AnalyzerExtension):
 
     def _run(self, verbose: bool = False, **job_kwargs: Any) -> None:
         options = dict(self.params)
-        spikes = spikes_of(self.sorting_analyzer, None, include_noise=options.pop("include_noise"))
+        units, analyzer = self._still_there(options.pop("units", None)), self.sorting_analyzer
+        spikes = spikes_of(analyzer, None, units, include_noise=options.pop("include_noise"))
         warn(spikes.warnings)
         options["settings"] = Settings(**(options.get("settings") or {}))
         result = detect_sequences(spikes, progress=job_kwargs.get("progress_bar"), **options)
-        self.data.update(_pack(result, _fingerprint(self.sorting_analyzer)))
+        self.data.update(_pack(result, _fingerprint(analyzer), _labels(analyzer)))
+
+    def _still_there(self, units: Any) -> Any:
+        """After a merge, the chosen ids that remain, and merged units in place of the rest."""
+        sorting = self.sorting_analyzer.sorting
+        merged = sorting.get_property("is_merged")
+        if not isinstance(units, list) or merged is None:
+            return units
+        wanted = np.isin(sorting.unit_ids.astype(str), np.array(units).astype(str))
+        return sorting.unit_ids[
+            wanted | (merged.astype(bool) & (wanted.sum() < len(units)))
+        ].tolist()
 
     @property
     def is_stale(self) -> bool:
-        """Whether the units or spikes have changed since the result was computed."""
-        return bool(_header(self.data)["fingerprint"] != _fingerprint(self.sorting_analyzer))
+        """Whether the units, their labels or the spikes have changed since it was computed."""
+        header, analyzer = _header(self.data), self.sorting_analyzer
+        if header["fingerprint"] != _fingerprint(analyzer):
+            return True
+        if "labels" in header:
+            return bool(header["labels"] != _labels(analyzer))
+        # Format 1 kept no labels. It is stale if a unit that it used is noise now.
+        noise = analyzer.sorting.unit_ids[is_noise(_properties(analyzer))].astype(str)
+        used = np.array(header["unit_ids"]).astype(str)
+        return not self.params.get("include_noise") and bool(np.isin(noise, used).any())
 
     def _get_data(self, allow_stale: bool = False) -> Result:
         if not allow_stale and self.is_stale:
             raise ConvSeqError(
-                "This convseq result is stale: units were selected, merged or split after it was "
-                "computed. "
-                'Call analyzer.compute("convseq", window=...) again, or '
+                "This convseq result is stale: units were selected, merged, split or relabelled "
+                "after "
+                "it was computed. "
+                'Call analyzer.compute("convseq") again, or '
                 "get_data(allow_stale=True) for the earlier result."
             )
         return _unpack(self.data)
@@ -113,11 +141,31 @@ def _fingerprint(analyzer: Any) -> str:
     return digest.hexdigest()
 
 
-def _pack(result: Result, fingerprint: str) -> dict[str, np.ndarray]:
+def _properties(analyzer: Any) -> pd.DataFrame:
+    values = {
+        key: analyzer.sorting.get_property(key) for key in analyzer.sorting.get_property_keys()
+    }
+    return pd.DataFrame(
+        {k: v for k, v in values.items() if np.ndim(v) == 1}, range(len(analyzer.unit_ids))
+    )
+
+
+def _labels(analyzer: Any) -> dict[str, list[str]]:
+    table = _properties(analyzer)
+    words = {
+        name: [str(value) for value in table[name]]
+        for name in label_columns(table)
+        if table[name].dtype.kind not in "iuf"
+    }
+    return {name: own for name, own in words.items() if set(own) - {"", "False"}}
+
+
+def _pack(result: Result, fingerprint: str, labels: dict[str, list[str]]) -> dict[str, np.ndarray]:
     """Plain numeric arrays only: some formats alter DataFrames and text."""
     header = {
         "format_version": _FORMAT_VERSION,
         "fingerprint": fingerprint,
+        "labels": labels,
         "parameters": result.parameters,
         "warnings": result.warnings,
         "unit_ids": result.unit_ids.tolist(),
@@ -127,14 +175,16 @@ def _pack(result: Result, fingerprint: str) -> dict[str, np.ndarray]:
         value = getattr(result, field.name)
         if field.name in COLUMNS:
             data[field.name] = value.drop(columns="unit_id", errors="ignore").to_numpy(np.float64)
-        elif field.name not in header:
+        elif isinstance(value, np.ndarray) and field.name not in header:
             data[field.name] = value
+    if chains := chains_of(result):
+        data["chains"], data["models"] = pack_chains(chains)
     return data
 
 
 def _header(data: dict[str, Any]) -> dict[str, Any]:
     header = dict(json.loads(np.asarray(data["header"][...], np.uint8).tobytes()))
-    if header["format_version"] != _FORMAT_VERSION:
+    if header["format_version"] not in range(1, _FORMAT_VERSION + 1):
         raise ConvSeqError(
             f"This result has format version {header['format_version']}. Upgrade convseq to read "
             "it."
@@ -148,16 +198,25 @@ def _unpack(data: dict[str, Any]) -> Result:
         {key: np.array(value[...]) for key, value in data.items() if key != "header"},
     )
     ids, tables = np.array(header["unit_ids"]), {}
-    for name, columns in COLUMNS.items():
-        rows = values.pop(name)
-        part = dict(zip((column for column in columns if column != "unit_id"), rows.T, strict=True))
+    for name in COLUMNS.keys() & values.keys():
+        # Format 1 has no alignment, and its units lack the last column.
+        rows, columns = (
+            values.pop(name),
+            [column for column in COLUMNS[name] if column != "unit_id"],
+        )
+        part = dict.fromkeys(columns, np.nan) | dict(zip(columns, rows.T, strict=False))
         tables[name] = make_table(name, [{**part, "unit_id": np.resize(ids, len(rows))}], ids)
-    return Result(
-        unit_ids=ids,
-        parameters=header["parameters"],
-        warnings=tuple(header["warnings"]),
-        **tables,
-        **values,
+    chains = unpack_chains(values.pop("chains", []), values.pop("models", []))
+    notes = tuple(header["warnings"])
+    return checked(
+        Result(
+            unit_ids=ids,
+            parameters=header["parameters"],
+            warnings=notes,
+            _chains=chains,
+            **tables,
+            **values,
+        )
     )
 
 

@@ -10,7 +10,9 @@ from convseq.data import limits
 from convseq.data.spikes import Spikes, make_spikes
 from convseq.errors import ConvSeqError
 
-_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "min": 1 / 60, "h": 1 / 3600}
+LEAST_TIMES = 3  # in a row of a table, before its rising means anything
+_RISING = 0.9
 _THRESHOLD = 3.0
 
 
@@ -20,6 +22,52 @@ def ticks_per_second(time_unit: str | None, sampling_frequency: float | None) ->
     if time_unit is not None and time_unit not in _PER_SECOND:
         raise ConvSeqError(f"time_unit must be one of {', '.join(_PER_SECOND)}, not {time_unit!r}.")
     return sampling_frequency or _PER_SECOND[time_unit or "s"]
+
+
+def check_layout(layout: str | None, *others: str) -> None:
+    if layout not in (None, "columns", "rows", *others):
+        raise ConvSeqError(
+            f"layout must be one of {', '.join(('columns', 'rows', *others))}, not {layout!r}."
+        )
+
+
+def rises(rows: np.ndarray) -> bool:
+    """Whether each row of a matrix looks like one unit's spike times, with or without padding."""
+    rows = np.where(np.isfinite(rows) & (rows != 0) & (rows != -1), rows, np.nan)
+    steps, filled = np.diff(rows), ~np.isnan(rows)
+    unbroken = (np.diff(filled.astype(np.int8)) > 0).sum(1) + filled[:, :1].sum(1) <= 1
+    rising = (steps > 0).sum(1) >= _RISING * (~np.isnan(steps)).sum(1)
+    return bool((rising & unbroken).all() and filled.sum(1).max(initial=0) >= LEAST_TIMES)
+
+
+def from_trials(
+    trains: list[np.ndarray], trials: list[np.ndarray], ids: Any, per_second: float, **details: Any
+) -> Spikes:
+    """Trains with each spike's trial, from 0. Trials whose clocks restart are laid end to end."""
+    times, trial = np.concatenate(trains).astype(np.float64), np.concatenate(trials)
+    known, count = np.isfinite(times), int(trial.max(initial=0)) + 1
+    first, last = np.full(count, np.inf), np.full(count, -np.inf)
+    np.minimum.at(first, trial[known], times[known])
+    np.maximum.at(last, trial[known], times[known])
+    order = np.argsort(first)[: np.isfinite(first).sum()]
+    if len(order) < 2 or (first[order][1:] < last[order][:-1]).mean() < 0.5:
+        return make_spikes(trains, ids, per_second=per_second, **details)
+    start, stop = min(first.min(), 0) / per_second, last.max() / per_second
+    length = (stop - start) * (1 + 1e-6)  # so that the last spike lies inside
+    period = float(np.ceil(1.1 * length + 1e-9))
+    offsets = period * np.arange(count)
+    note = (
+        f"The clock restarts in each of {count:,} trials, so trial k was moved to start "
+        f"{period:g} x k "
+        f"seconds later, as an epoch of its own. Each is taken to run from {start:g} to {stop:g} s."
+    )
+    moved = [own / per_second + offsets[place] for own, place in zip(trains, trials, strict=True)]
+    epochs = offsets[:, None] + [start, start + length]
+    notes, origin = [*details.pop("notes", []), note], {"segment_offsets": offsets.tolist()}
+    return make_spikes(
+        (np.sort(own) for own in moved), ids, epochs=epochs, named_epochs={"trials": epochs},
+        notes=notes, _origin=origin, **details,
+    )  # fmt: skip
 
 
 def from_trains(
@@ -101,7 +149,24 @@ def from_matrix(
     sampling_frequency: float | None = None,
     start_time: float = 0.0,
     threshold: float | None = None,
+    time_unit: str | None = None,
+    layout: str | None = None,
 ) -> Spikes:
+    check_layout(layout)
+    matrix, notes = _as_numpy(source), []
+    if threshold is None and (rows := _spike_times(matrix, layout)) is not None:
+        trains = (own[~np.isnan(own)] for own in rows)
+        return make_spikes(trains, per_second=ticks_per_second(time_unit, sampling_frequency))
+    if time_unit is not None:
+        raise ConvSeqError(
+            "time_unit does not apply to a matrix of counts. Give bin_size in seconds."
+        )
+    matrix = matrix.T if layout == "columns" else matrix
+    if matrix.shape[1] == 2 < matrix.shape[0] and layout is None:
+        raise ConvSeqError(
+            "This matrix has two columns. If they are the unit and the time of each spike, pass "
+            'it as a DataFrame or a CSV table. If they are two units, give layout="columns".'
+        )
     if sampling_frequency is not None:
         bin_size = 1 / sampling_frequency
     if bin_size is None:
@@ -109,12 +174,11 @@ def from_matrix(
             "A matrix needs bin_size (--bin-size), the seconds per column. If its rows are spike "
             "times, pass them as a list."
         )
-    matrix, notes = _as_numpy(source), []
     n_units, n_bins = matrix.shape
     if n_units > n_bins:
         message = (
             f"The matrix has {n_units:,} rows and only {n_bins:,} columns. Rows must be units: if "
-            "it is T x N, transpose it."
+            'it is T x N, transpose it or give layout="columns" (--layout).'
         )
         if n_units > 10 * n_bins:
             raise ConvSeqError(message)
@@ -130,6 +194,25 @@ def from_matrix(
     return make_spikes(
         (start_time + own * bin_size for own in frames), epochs=epochs, notes=notes, _frame=bin_size
     )
+
+
+def _spike_times(matrix: Any, layout: str | None) -> np.ndarray | None:
+    """The matrix with a row for each unit, if it holds spike times and not counts."""
+    if scipy.sparse.issparse(matrix) or matrix.dtype == bool or not matrix.size:
+        return None
+    ways = {"rows": matrix, "columns": matrix.T}
+    # A glance at a corner spares a large matrix of counts the whole test.
+    found = [
+        rows for way, rows in ways.items()
+        if layout in (None, way) and (np.diff(rows[:64, :256].astype(float)) > 0).any()
+        and rises(rows[:64, :256].astype(float)) and rises(rows.astype(float))
+    ]  # fmt: skip
+    if len(found) == 2:
+        raise ConvSeqError(
+            "The values rise both down the columns and along the rows, as spike times do. Say "
+            'which are the units with layout="columns" or layout="rows" (--layout).'
+        )
+    return found[0] if found else None
 
 
 def from_frames(
@@ -152,7 +235,7 @@ def from_frames(
     gaps = steps > 1.5 * np.median(steps)
     if breaks is not None:
         gaps |= np.diff(np.searchsorted(breaks, times, side="right")) > 0
-    frame = float(f"{steps[~gaps].mean() if not gaps.all() else steps.min():.9g}")
+    frame = float(f"{steps[~gaps].mean() if not gaps.all() else steps.min():.12g}")
     notes: list[str] = []
     # Traces have few zeros, even when they are stored as integers.
     counts = values.dtype == bool or (
@@ -164,7 +247,15 @@ def from_frames(
         frames = _onsets(values, threshold or _THRESHOLD, notes)
     # One dropped frame does not end an epoch.
     gaps &= (steps > 2.5 * frame) | (breaks is not None)
-    starts, stops = times[np.r_[True, gaps]], times[np.r_[gaps, True]] + frame
+    # Frames are binned by index, so each takes its place on an even clock from its epoch's start.
+    opens, index = np.r_[True, gaps], np.r_[0, np.maximum(np.rint(steps / frame), 1).cumsum()]
+    first = np.flatnonzero(opens)[opens.cumsum() - 1]
+    even = times[first] + (index - index[first]) * frame
+    if (error := np.abs(even - times).max()) > frame:
+        notes.append(
+            f"The frames are unevenly timed. On an even clock they move by up to {error:.3g} s."
+        )
+    times, starts, stops = even, even[opens], even[np.r_[gaps, True]] + frame
     stops[:-1] = np.minimum(stops[:-1], starts[1:])
     return make_spikes(
         (times[own] for own in frames),

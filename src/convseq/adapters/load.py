@@ -1,4 +1,4 @@
-"""The door: recognise a source, hand it to its adapter, and settle units, epochs and bins."""
+"""The door: recognise a source, hand it to its adapter, and select its units."""
 
 import inspect
 import os
@@ -11,13 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convseq.adapters import phy, saved_sortings
+from convseq.adapters import labs, phy, saved_sortings
+from convseq.adapters.array_files import cell_explorer_file
 from convseq.adapters.arrays import quantity_seconds
-from convseq.data import intervals
-from convseq.data.raster import Raster, as_spikes, make_raster
+from convseq.adapters.labels import without_noise
+from convseq.data import limits
+from convseq.data.options import bin_seconds
+from convseq.data.raster import Raster, as_spikes
 from convseq.data.result import Result
 from convseq.data.settings import positive_number
-from convseq.data.spikes import Spikes, match_ids, rows_of, take_units
+from convseq.data.spikes import Spikes, matched, origin_of, rows_of, take_units, with_origin
 from convseq.errors import ConvSeqError, listing, warn
 
 _HOSTS = {
@@ -30,9 +33,12 @@ _HOSTS = {
 }
 _SUFFIXES = {
     **dict.fromkeys((".nwb", ".h5", ".hdf5"), "nwb.read:from_path"),
-    **dict.fromkeys((".csv", ".tsv", ".txt", ".tab"), "tables:from_text"),
+    **dict.fromkeys((".csv", ".tsv", ".txt", ".tab"), "tables.read:from_text"),
     **dict.fromkeys((".npy", ".npz", ".mat"), "array_files:from_array_file"),
 }
+_MOST_HERTZ = 1e12
+_ENOUGH_UNITS = 10
+_SAME_RATES = 0.3  # the rank correlation that the same cells keep even between running and sleep
 
 
 def load_spikes(
@@ -52,6 +58,7 @@ def load_spikes(
     encoding: str | None = None,
     decimal: str | None = None,
     include_noise: bool | None = None,
+    layout: str | None = None,
 ) -> Spikes:
     """Read spike trains from a file, a folder or another library's object.
 
@@ -60,13 +67,13 @@ def load_spikes(
     Parameters
     ----------
     source
-        A path (NWB, Phy or SpikeInterface folder, table, array or vendor file); an object of
+        A path (NWB, a sorter's or suite2p's folder, table, array or vendor file); an object of
         pynwb, pynapple, SpikeInterface or Neo; a list or dict of spike-time arrays; a DataFrame
         of unit and time; or an N x T NumPy, SciPy or torch matrix.
     units
         A list of ids, or a query on the unit metadata such as ``"quality == 'good'"``.
     time_unit
-        "s", "ms", "us" or "ns", for times that come as plain numbers. The default is seconds.
+        "s", "ms", "us", "ns", "min" or "h", for plain numbers. The default is seconds.
     sampling_frequency
         In Hz, for times that are sample numbers. For a matrix, its columns per second.
     table, series
@@ -77,13 +84,17 @@ def load_spikes(
     bin_size, start_time
         Matrices: seconds per column, and the time of the first column in seconds (0).
     variable
-        .npz and .mat files: the array to read, if there are several.
+        .npz and .mat files: the array to read, if there are several, such as ``"spikes.times"``.
     unit_column, time_column
         Tables: the name or position of each column, if the header does not make them clear.
+        Units that are numbered within a channel take both, as in ``"channel,unit"``.
     encoding, decimal
         Text tables: the encoding and the decimal mark, if the file leaves them ambiguous.
     include_noise
-        Phy and SpikeInterface: True keeps the clusters that are labelled noise.
+        True keeps the clusters that are labelled noise, and the ROIs that were rejected.
+    layout
+        Tables, matrices and cell arrays: whether the units are the "columns" or the "rows", or
+        each row of a table is one of the "spikes". By default the values tell.
 
     Returns
     -------
@@ -91,36 +102,9 @@ def load_spikes(
         Times in float64 seconds on the source's clock.
     """
     options = {name: value for name, value in locals().items() if value is not None}
-    spikes = _read(options.pop("source"), {k: v for k, v in options.items() if k != "units"})
+    spikes = spikes_of(options.pop("source"), None, **options)
     warn(spikes.warnings)
-    return _select(spikes, units)
-
-
-def bin_spikes(
-    source: Any, bin_size: float, *, epochs: Any = None, units: str | Iterable[Any] | None = None
-) -> Raster:
-    """Bin spikes into a binary unit-by-time matrix.
-
-    Bins start afresh in each epoch, hold their left edge, and are never partial, as in Elephant.
-
-    Parameters
-    ----------
-    source
-        Anything that :func:`load_spikes` takes.
-    bin_size
-        Seconds per bin.
-    epochs, units
-        As in :func:`detect_sequences`.
-
-    Returns
-    -------
-    Raster
-    """
-    spikes = spikes_of(source, bin_size, units)
-    size = positive_number("bin_size", as_seconds(bin_size))
-    raster = make_raster(spikes, choose_bin_size(spikes, size, size), choose_epochs(spikes, epochs))
-    warn(fresh_warnings(raster.warnings, source))
-    return raster
+    return spikes
 
 
 def fresh_warnings(notes: Iterable[str], source: Any) -> list[str]:
@@ -133,39 +117,57 @@ def spikes_of(
     source: Any, bin_size: Any, /, units: str | Iterable[Any] | None = None, **options: Any
 ) -> Spikes:
     """Read a source for a function whose `bin_size` is also the column length of a matrix."""
-    return _select(_read(source, options, bin_size), units)
+    keep_noise = options.pop("include_noise", False)
+    spikes = _read(source, options, bin_size)
+    if keep_noise and "options" in origin_of(spikes):
+        spikes = with_origin(
+            spikes, options={**origin_of(spikes)["options"], "include_noise": True}
+        )
+    # Units that are asked for by id are wanted, whatever their labels.
+    if not (
+        keep_noise or isinstance(source, (Spikes, Raster)) or not isinstance(units, str | None)
+    ):
+        spikes = without_noise(spikes)
+    return _select(spikes, units)
 
 
-def spikes_for(result: Result, source: Any, bin_size: float) -> Spikes:
-    """The source's trains in the order of a result's units. Those that it lacks are empty."""
+def spikes_for(result: Result, source: Any, bin_size: float, *, compare: bool = False) -> Spikes:
+    """The source's trains in the order of a result's units. Those that it lacks are empty.
+
+    With `compare`, a source that looks like another sorting gets a warning.
+    """
     spikes = _read(source, {}, bin_size)
-    rows = match_ids(result.unit_ids, spikes.unit_ids)
-    fitted = np.array(result.parameters["source"]["rows"])
-    # Rows tell apart units with one id, even if only some of them were analysed.
-    known = match_ids(fitted, spikes._rows)
-    if (known >= 0).all() and np.array_equal(spikes.unit_ids[known], result.unit_ids):
-        rows = known
-    if (missing := rows < 0).all():
-        raise ConvSeqError(
-            f"None of the result's units ({listing(result.unit_ids, 4)}) is in this source "
-            f"({listing(spikes.unit_ids, 4)}). Units are matched by id, so give both the same ids."
+    fitted = result.parameters["source"]
+    taken = matched(spikes, result.unit_ids, np.array(fitted["rows"]))
+    if compare and (cause := _other_sorting(fitted, taken)):
+        note = (
+            f"{cause} Units are matched by id, so the events mean something only if both were "
+            "sorted together or their ids were matched."
         )
-    taken, notes = take_units(spikes, np.where(missing, rows.max(), rows)), spikes.warnings
-    if missing.any():
-        notes += (
-            f"{missing.sum()} of the result's units are not in this source: "
-            f"{listing(result.unit_ids[missing])}.",
+        return replace(taken, warnings=(*taken.warnings, note))
+    return taken
+
+
+def _other_sorting(fitted: Mapping[str, Any], spikes: Spikes) -> str | None:
+    """Why these spikes may have been sorted apart from those of a fit."""
+    now, counts = origin_of(spikes), pd.Series([len(train) for train in spikes.times])
+    before = pd.Series(fitted.get("spike_counts", []), dtype=float).reindex(counts.index)
+    if (counts == before).mean() > 0.5:
+        return None
+    for key, what in (("identifier", "the session"), ("path", "the source")):
+        if key in fitted and key in now:
+            same = fitted[key] == now[key] and (key == "identifier" or before.isna().all())
+            return (
+                None
+                if same
+                else f"The fit is from {what} {fitted[key]!r}, and these are other spikes."
+            )
+    both = pd.concat([counts, before], axis=1)[counts > 0].rank()
+    if len(both) >= _ENOUGH_UNITS and both.corr().iloc[0, 1] < _SAME_RATES:
+        return (
+            "The units' firing rates here are unrelated to those in the fit, as in another sorting."
         )
-    times = tuple(
-        train[:0] if absent else train for train, absent in zip(taken.times, missing, strict=True)
-    )
-    return replace(
-        taken,
-        times=times,
-        unit_ids=result.unit_ids,
-        warnings=notes,
-        _rows=np.where(missing, -1, taken._rows),
-    )
+    return None
 
 
 def as_seconds(value: Any) -> Any:
@@ -173,46 +175,6 @@ def as_seconds(value: Any) -> Any:
     if hasattr(value, "rescale"):
         return quantity_seconds(value)
     return [as_seconds(item) for item in value] if isinstance(value, (list, tuple)) else value
-
-
-def choose_bin_size(spikes: Spikes, bin_size: Any, default: float) -> float:
-    """The bin in seconds. Data that came in frames can only be binned in whole frames."""
-    frame = spikes._frame
-    if bin_size is None:
-        return default if frame is None else frame * max(int(default / frame + 1e-6), 1)
-    size = positive_number("bin_size", as_seconds(bin_size))
-    if frame is None:
-        return size
-    frames = round(size / frame)
-    if frames < 1 or abs(size / frame - frames) > 0.01:
-        raise ConvSeqError(
-            f"This source comes in frames of {frame:g} s, which do not fit bins of {size:g} s. "
-            "Use a whole number of frames."
-        )
-    return size if abs(size / frame - frames) < 1e-12 else frames * frame
-
-
-def choose_epochs(spikes: Spikes, epochs: Any) -> np.ndarray | None:
-    """Epochs in any accepted form as sorted, disjoint seconds."""
-    if epochs is None:
-        return None
-    if isinstance(epochs, str):
-        if epochs not in spikes.named_epochs:
-            names = listing(spikes.named_epochs, 20) or "none; give (start, stop) times in seconds"
-            raise ConvSeqError(f"There are no epochs named {epochs!r}. This source has: {names}.")
-        rows: Any = spikes.named_epochs[epochs]
-    elif hasattr(epochs, "durations"):  # Neo
-        starts = as_seconds(epochs.times)
-        rows = np.c_[starts, starts + as_seconds(epochs.durations)]
-    elif hasattr(epochs, "start_time"):  # NWB, or a table of events
-        rows = np.c_[epochs["start_time"][:], epochs["stop_time"][:]]
-    elif hasattr(epochs, "start") and hasattr(epochs, "end"):  # pynapple
-        rows = np.c_[epochs.start, epochs.end]
-    else:
-        rows = as_seconds(epochs)
-    if not len(tidied := intervals.tidy(rows)):
-        raise ConvSeqError("The epochs hold no time. Give at least one (start, stop) in seconds.")
-    return tidied
 
 
 def _select(spikes: Spikes, units: str | Iterable[Any] | None) -> Spikes:
@@ -242,12 +204,17 @@ def _read(source: Any, options: dict[str, Any], column_length: Any = None) -> Sp
             f"{listing(accepted) or 'none'}."
         )
     if "bin_size" in options:
-        options["bin_size"] = positive_number("bin_size", as_seconds(options["bin_size"]))
+        options["bin_size"] = bin_seconds("bin_size", as_seconds(options["bin_size"]))
     elif column_length is not None and "bin_size" in accepted:
-        options["bin_size"] = positive_number("bin_size", as_seconds(column_length))
+        options["bin_size"] = bin_seconds("bin_size", as_seconds(column_length))
     for name in ("sampling_frequency", "threshold"):
         if name in options:
             options[name] = positive_number(name, options[name])
+    if not 1 / limits.MAX_SECONDS <= options.get("sampling_frequency", 1) <= _MOST_HERTZ:
+        raise ConvSeqError(
+            f"sampling_frequency of {options['sampling_frequency']:g} is implausible. Give it in "
+            "Hz."
+        )
     if "start_time" in options:
         options["start_time"] = float(as_seconds(options["start_time"]))
     try:
@@ -258,9 +225,7 @@ def _read(source: Any, options: dict[str, Any], column_length: Any = None) -> Sp
             "and its permissions."
         ) from error
     if isinstance(source, Path):
-        spikes = replace(
-            spikes, _origin={**spikes._origin, "path": str(source.resolve()), "options": options}
-        )
+        spikes = with_origin(spikes, path=str(source.resolve()), options=options)
     return spikes
 
 
@@ -287,6 +252,10 @@ def _reader_for_path(path: Path) -> str:
         return "phy:from_phy"
     if saved_sortings.is_saved_sorting(path):
         return "saved_sortings:from_saved"
+    if cell_explorer_file(path):
+        return "array_files:from_array_file"
+    if reader := labs.reader_for(path):
+        return f"labs:{reader}"
     if path.is_dir() and any((path / name).exists() for name in (".zgroup", "zarr.json")):
         return "nwb.read:from_path"
     return _SUFFIXES.get(path.suffix.lower() if path.is_file() else "", "neo:from_vendor_file")
@@ -298,7 +267,7 @@ def _reader_for_object(source: Any) -> str:
         if (package := kind.__module__.split(".")[0]) in _HOSTS:
             return _HOSTS[package]
     if isinstance(source, pd.DataFrame):
-        return "tables:from_frame"
+        return "tables.read:from_frame"
     if len(getattr(source, "shape", ())) == 2:
         return "arrays:from_matrix"
     if isinstance(source, (Mapping, list, tuple)) or getattr(source, "dtype", None) == np.dtype(

@@ -1,5 +1,7 @@
 """Neo objects and vendor files in, and results out."""
 
+import io
+from contextlib import redirect_stderr, redirect_stdout, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +14,14 @@ from convseq.data.result import Result
 from convseq.data.spikes import Spikes, make_spikes
 from convseq.errors import ConvSeqError, require
 
-_OWN_FORMATS = "NWB, Phy and SpikeInterface folders, .csv, .tsv, .txt, .npy, .npz and .mat"
+_OWN_FORMATS = (
+    "NWB, tables, .npy, .npz and .mat files, and the folders of Phy, SpikeInterface, Neurosuite, "
+    "CellExplorer, MClust, ALF and suite2p"
+)
+_LABELS = (
+    ("unit_id",), ("id",), ("cluster_id",), ("name",),
+    ("channel_id", "unit_id"), ("channel", "unit_id"), ("group_id", "cluster_id"),
+)  # fmt: skip
 
 
 class NeoResult(NamedTuple):
@@ -40,15 +49,15 @@ def from_neo(source: Any) -> Spikes:
         for g in groups
     ]
     groups = [group for group, trains in zip(groups, listed, strict=True) if trains]
-    listed = [
-        [t.load() if hasattr(t, "load") else t for t in trains] for trains in listed if trains
-    ]
+    listed = [trains for trains in listed if trains]
+    grouped = _by_group(source, listed)
+    listed = [[t.load() if hasattr(t, "load") else t for t in trains] for trains in listed]
     if not listed or not all(isinstance(t, neo.SpikeTrain) for trains in listed for t in trains):
         raise ConvSeqError(
             "There are no spike trains here. Give SpikeTrains, or a Segment or Block that holds "
             "some."
         )
-    names = _identities(listed)
+    names = grouped or _identities(listed)
     ids = list(dict.fromkeys(name for own in names for name in own))
     by_id = [dict(zip(own, trains, strict=True)) for own, trains in zip(names, listed, strict=True)]
     # Neo's spans include their stop; a segment's is the widest of its trains'.
@@ -79,6 +88,7 @@ def from_neo(source: Any) -> Spikes:
     )
     for group, shift in zip(groups, shifts, strict=True):
         for epoch in getattr(group, "epochs", []):
+            epoch = epoch.load() if hasattr(epoch, "load") else epoch
             if epoch.name and isinstance(epoch, neo.Epoch):
                 starts = quantity_seconds(epoch.times) + shift
                 earlier = details["named_epochs"].get(epoch.name, np.empty((0, 2)))
@@ -103,13 +113,45 @@ def from_neo(source: Any) -> Spikes:
     return replace(spikes, _resolution=max(steps, default=0.0))
 
 
+def _by_group(source: Any, segments: list[list[Any]]) -> list[list[Any]] | None:
+    """Names from a Block's groups, if they are units: each holds one train of a segment at most."""
+    owner: dict[int, Any] = {}
+    groups = [
+        own for group in getattr(source, "groups", []) for own in group.walk() if own.spiketrains
+    ]
+    places = [{id(train) for train in trains} for trains in segments]
+    groups = [
+        g for g in groups if all(sum(id(t) in own for t in g.spiketrains) <= 1 for own in places)
+    ]
+    distinct = len({group.name for group in groups} - {None}) == len(groups)
+    for number, group in enumerate(groups):
+        owner |= dict.fromkeys(map(id, group.spiketrains), group.name if distinct else number)
+    if len(segments) < 2 or not set().union(*places) <= owner.keys():
+        return None
+    return [[owner[id(train)] for train in trains] for trains in segments]
+
+
 def _identities(segments: list[list[Any]]) -> list[list[Any]]:
     """The first kind of label that tells all trains apart, or else their positions."""
-    for key in ("unit_id", "id", "cluster_id", None):
-        names = [[t.annotations.get(key) if key else t.name for t in trains] for trains in segments]
-        distinct = all(all(map(np.isscalar, own)) and len(set(own)) == len(own) for own in names)
-        # Labels that no two segments share name the trains, and not the units.
-        if distinct and (len(names) == 1 or set(names[0]) & set(names[1])):
+    for keys in _LABELS:
+        parts = [
+            [
+                [t.annotations.get(key, t.name if key == "name" else None) for key in keys]
+                for t in trains
+            ]
+            for trains in segments
+        ]
+        if not all(np.isscalar(part) for own in parts for label in own for part in label):
+            continue
+        names = [
+            [label[0] if len(keys) == 1 else "_".join(map(str, label)) for label in own]
+            for own in parts
+        ]
+        # Names that no two segments share may name the trains, and not the units.
+        shared = len(names) == 1 or len({n for own in names for n in own}) < sum(map(len, names))
+        if all(len(set(own)) == len(own) for own in names) and (
+            shared or keys[-1] not in ("id", "name")
+        ):
             return names
     if len({len(trains) for trains in segments}) > 1:
         raise ConvSeqError(
@@ -133,21 +175,19 @@ def from_vendor_file(path: Path) -> Spikes:
         ) from error
     try:
         guesses = neo.io.list_candidate_ios(path)
-    except ValueError:
+    except (ValueError, OSError):
         guesses = []
     # Only binary vendor readers: others unpickle, or run a folder's params.py.
     readers = [
         r for r in guesses if issubclass(r, neo.rawio.baserawio.BaseRawIO) and r.__name__ != "PhyIO"
     ]
-    failure = "no reader knows its format"
     for reader in readers:
-        try:
+        # Vendor readers raise anything on a file that is not theirs, and print as they go.
+        with suppress(Exception), redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
             return from_neo(reader(str(path)).read_block(lazy=True))
-        except Exception as error:  # vendor readers raise anything on a file that is not theirs
-            failure = f"{reader.__name__}: {error}"
     raise ConvSeqError(
-        f"Cannot read spikes from {path} ({failure}). convseq reads {_OWN_FORMATS}, and the "
-        "vendor files that Neo does."
+        f"Nothing here can read spikes from {path}: it is in another format, is damaged, or holds "
+        f"no sorted spikes. convseq reads {_OWN_FORMATS}, and the vendor files that Neo does."
     )
 
 

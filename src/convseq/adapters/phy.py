@@ -1,7 +1,6 @@
 """Phy and Kilosort folders. ``params.py`` is read as text, and never run."""
 
 import re
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +8,10 @@ import pandas as pd
 
 from convseq.adapters.array_files import load_numpy
 from convseq.adapters.arrays import group_by_unit
-from convseq.adapters.text import read_cells
-from convseq.data.spikes import Spikes, make_spikes, take_units
-from convseq.errors import ConvSeqError, listing
+from convseq.adapters.tables.text import read_cells
+from convseq.adapters.tables.values import ids_of
+from convseq.data.spikes import Spikes, make_spikes
+from convseq.errors import ConvSeqError
 
 _SAMPLE_RATE = re.compile(
     r"^sample_rate\s*=\s*(?:[\w.]+\()?([\d_]+\.?\d*(?:[eE][-+]?\d+)?)\)?\s*(?:#.*)?$", re.MULTILINE
@@ -28,26 +28,7 @@ def find_folder(path: Path) -> Path | None:
     )
 
 
-def without_noise(spikes: Spikes, include_noise: bool) -> Spikes:
-    """Leave out the units whose `quality` is noise, and say so."""
-    if include_noise or "quality" not in spikes.metadata:
-        return spikes
-    noise = (spikes.metadata["quality"].astype(str).str.strip().str.lower() == "noise").to_numpy()
-    if not noise.any():
-        return spikes
-    remedy = "Give include_noise=True (--include-noise) to keep them."
-    if noise.all():
-        raise ConvSeqError(f"All {len(noise)} clusters are labelled noise. {remedy}")
-    note = (
-        f"{noise.sum()} clusters labelled noise were left out "
-        f"({listing(spikes.unit_ids[noise])}). {remedy}"
-    )
-    return replace(take_units(spikes, np.flatnonzero(~noise)), warnings=(*spikes.warnings, note))
-
-
-def from_phy(
-    path: Path, sampling_frequency: float | None = None, include_noise: bool = False
-) -> Spikes:
+def from_phy(path: Path, sampling_frequency: float | None = None) -> Spikes:
     folder = find_folder(path) or path
     rate = sampling_frequency or _sample_rate(folder)
     assignment = next(
@@ -80,10 +61,16 @@ def from_phy(
         samples = samples.astype(np.int64)
     ids, trains = group_by_unit(clusters, samples)
     notes: list[str] = []
-    metadata = _metadata(folder, ids, notes)
-    return without_noise(
-        make_spikes(trains, ids, metadata=metadata, per_second=rate, notes=notes), include_noise
-    )
+    metadata, names = _metadata(folder, ids, notes), ids.tolist()
+    if "si_unit_id" in metadata:
+        # SpikeInterface's export numbers the units afresh. Clusters made in Phy have no earlier id.
+        earlier = metadata.pop("si_unit_id")
+        text = [
+            f"phy{n}" if pd.isna(own) or (earlier == own).sum() > 1 else own
+            for n, own in zip(names, earlier, strict=True)
+        ]
+        metadata["cluster_id"], names = ids, ids_of(pd.Index(text)).tolist()
+    return make_spikes(trains, names, metadata=metadata, per_second=rate, notes=notes)
 
 
 def _sample_rate(folder: Path) -> float:
@@ -112,7 +99,7 @@ def _metadata(folder: Path, ids: np.ndarray, notes: list[str]) -> pd.DataFrame:
             f.stem != "cluster_info",
         ),
     ):
-        table = _label_table(file)
+        table = label_table(file)
         if table is None:
             notes.append(f"{file.name} is not a table with a cluster_id column, and was ignored.")
             continue
@@ -124,7 +111,7 @@ def _metadata(folder: Path, ids: np.ndarray, notes: list[str]) -> pd.DataFrame:
         numbers = pd.to_numeric(column, errors="coerce")
         if name in _LABELS.values():
             columns[name] = column.fillna("").astype(str).str.lower()
-        elif numbers.notna().sum() == column.notna().sum():
+        elif name != "si_unit_id" and numbers.notna().sum() == column.notna().sum():
             columns[name] = numbers
     quality = pd.Series("unsorted", ids)
     for name in ("KSLabel", "quality", "group"):
@@ -133,7 +120,7 @@ def _metadata(folder: Path, ids: np.ndarray, notes: list[str]) -> pd.DataFrame:
     return pd.DataFrame({**columns, "quality": quality})
 
 
-def _label_table(file: Path) -> pd.DataFrame | None:
+def label_table(file: Path) -> pd.DataFrame | None:
     try:
         cells, _ = read_cells(file)
     except ConvSeqError:

@@ -4,7 +4,6 @@ Its own loader unpickles and imports what a folder names, so the arrays are read
 """
 
 import json
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +13,9 @@ import pandas as pd
 from convseq.adapters import zarr_store
 from convseq.adapters.array_files import load_numpy
 from convseq.adapters.arrays import join_segments
-from convseq.adapters.phy import without_noise
+from convseq.data import intervals
 from convseq.data.spikes import Spikes, make_spikes
-from convseq.errors import ConvSeqError
+from convseq.errors import ConvSeqError, listing
 
 _MARKERS = ("numpysorting_info.json", "sorting_cached.npz", "spikes/sample_index")
 
@@ -44,14 +43,15 @@ def from_segments(
     ids: Any,
     rate: float,
     properties: dict[str, Any],
-    include_noise: bool,
+    notes: list[str],
+    pauses: np.ndarray | None = None,
 ) -> Spikes:
     """Segments of (trains, start, stop) in seconds; the stop is None if there is no recording."""
     metadata = pd.DataFrame(
         {k: v for k, v in properties.items() if np.shape(v) == (len(ids),)}, index=range(len(ids))
     )
     if len(segments) == 1 and segments[0][2] is None:
-        return without_noise(make_spikes(segments[0][0], ids, metadata=metadata), include_noise)
+        return make_spikes(segments[0][0], ids, metadata=metadata, notes=notes)
     closed = [
         (
             trains,
@@ -63,10 +63,16 @@ def from_segments(
         for trains, start, stop in segments
     ]
     trains, details = join_segments(closed)
-    return without_noise(make_spikes(trains, ids, metadata=metadata, **details), include_noise)
+    details["notes"] += notes
+    if pauses is not None and len(pauses):  # rows of segment, start and stop
+        shifts = np.array(details["_origin"]["segment_offsets"])[pauses[:, :1].astype(int)]
+        details["epochs"] = intervals.subtract(
+            intervals.tidy(details["epochs"]), intervals.tidy(pauses[:, 1:] + shifts)
+        )
+    return make_spikes(trains, ids, metadata=metadata, **details)
 
 
-def from_saved(path: Path, include_noise: bool = False) -> Spikes:
+def from_saved(path: Path) -> Spikes:
     folder = _sorting_folder(path) or path
     try:
         ids, rate, n_segments, vector = _read_spikes(folder)
@@ -84,14 +90,22 @@ def from_saved(path: Path, include_noise: bool = False) -> Spikes:
             f"{path} is an incomplete SpikeInterface folder ({error!r}). Load it with "
             "SpikeInterface and pass the object."
         ) from error
-    properties = {}
+    properties, unread = {}, []
     for file in sorted((folder / "properties").glob("[!.]*")):
-        with suppress(ConvSeqError):  # a pickled property is skipped
+        try:
             if file.suffix == ".npy" or file.is_dir():
                 properties[file.stem] = (
-                    zarr_store.open_array(file)[...] if file.is_dir() else load_numpy(file)
+                    zarr_store.read_array(file) if file.is_dir() else load_numpy(file)
                 )
-    return from_segments(segments, ids, rate, properties, include_noise)
+        except ConvSeqError:
+            unread.append(file.stem)
+    note = (
+        f"The labels or properties {listing(unread)} are pickled and could not be read, so "
+        "clusters "
+        "that they mark as noise are still in. Load the folder with SpikeInterface, and pass the "
+        "object."
+    )
+    return from_segments(segments, ids, rate, properties, [note] * bool(unread))
 
 
 def _read_spikes(folder: Path) -> tuple[Any, float, int, Any]:
@@ -119,7 +133,7 @@ def _read_spikes(folder: Path) -> tuple[Any, float, int, Any]:
         info = zarr_store.attributes(folder)
         rate, count = info["sampling_frequency"], info["num_segments"]
         names = ("unit_ids", "spikes/sample_index", "spikes/unit_index", "spikes/segment_slices")
-        ids, samples, units, slices = (zarr_store.open_array(folder / name)[...] for name in names)
+        ids, samples, units, slices = (zarr_store.read_array(folder / name) for name in names)
         sizes = np.diff(slices)[:, 0].tolist()
     return (
         ids,

@@ -4,6 +4,8 @@ import json
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from convseq.errors import ConvSeqError, require
 
 
@@ -22,15 +24,38 @@ def is_array(folder: Path) -> bool:
     return (folder / ".zarray").is_file() or _json(folder / "zarr.json").get("node_type") == "array"
 
 
+def read_array(folder: Path) -> np.ndarray:
+    return np.asarray(open_array(folder)[...])
+
+
 def open_array(folder: Path) -> Any:
     layout = {**_json(folder / "zarr.json"), "attributes": None}, _json(folder / ".zarray")
     if "pickle" in json.dumps(layout).lower():
         raise ConvSeqError(
             f"{folder} holds pickled objects, which convseq never loads. Save plain arrays."
         )
+    if layout[1].get("dtype") == "|O" and len(layout[1].get("shape", ())) == 1:
+        return _objects(folder, layout[1])
     try:
         return require("zarr", "zarr").open_array(str(folder), mode="r")
     except (ValueError, TypeError, KeyError, FileNotFoundError) as error:
         raise ConvSeqError(
             f"The Zarr array {folder} cannot be read ({error}). Copy the store again."
         ) from error
+
+
+def _objects(folder: Path, layout: dict[str, Any]) -> np.ndarray:
+    """A vector of text or JSON in version 2. zarr 3 refuses the fill value that hdmf-zarr gives."""
+    numcodecs, parts = require("numcodecs", "zarr"), []
+    try:
+        (length,), (size,) = layout["shape"], layout["chunks"]
+        for number in range(-(-length // size)):
+            data = (folder / str(number)).read_bytes()
+            for codec in filter(None, [layout["compressor"], *layout["filters"][::-1]]):
+                data = numcodecs.get_codec(codec).decode(data)
+            parts.append(np.asarray(data, object).ravel())
+    except (ValueError, TypeError, KeyError, OSError, RuntimeError, ZeroDivisionError) as error:
+        raise ConvSeqError(
+            f"The Zarr array {folder} cannot be read ({error}). Copy the store again."
+        ) from error
+    return np.concatenate([np.empty(0, object), *parts])[:length]

@@ -2,20 +2,24 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from convseq.adapters.load import choose_bin_size, choose_epochs, fresh_warnings, spikes_for
-from convseq.analysis import describe
-from convseq.analysis.scan import pace_of, scan_published, scan_refined
-from convseq.core.kernel.runner import Runner, choose_device
+from convseq.adapters.load import fresh_warnings, spikes_for
+from convseq.analysis import binning, describe
+from convseq.analysis.replay import scan_replays, speeds_for
+from convseq.analysis.scan import Scanning, scan_published, scan_refined
+from convseq.core.fit.replay import step_of
+from convseq.core.kernel.runner import Runner
 from convseq.data import limits
-from convseq.data.raster import make_raster
+from convseq.data.options import Options, checked_speeds, stored_options
+from convseq.data.raster import Raster, make_raster
 from convseq.data.result import Result
+from convseq.data.spikes import Spikes
 from convseq.errors import ConvSeqError, warn
 
-_SPEED_RANGE = 100
+_BINS_PER_STEP = 16  # in a scan for replay
 
 
 def apply_sequences(
@@ -23,7 +27,7 @@ def apply_sequences(
     source: Any,
     *,
     epochs: Any = None,
-    speeds: Iterable[float] | None = None,
+    speeds: Iterable[float] | Literal["replay"] | None = None,
     device: str = "auto",
     progress: bool | None = None,
     client: Any = None,
@@ -40,9 +44,11 @@ def apply_sequences(
     epochs
         The time to scan, as in :func:`detect_sequences`; by default the whole source.
     speeds
-        Multiples of the fitted pace to try, negative for reversed order, such as
-        ``[10, 20, -10, -20]`` for replay. Each event must then beat bursts of the same units in
-        shuffled order, with the search over speeds allowed for. None scans as the fit did.
+        "replay" tries the speeds, in both directions, at which each sequence lasts from 50 to 600
+        ms. Or give multiples of the fitted pace, negative for reversed order, such as
+        ``[10, 20, -10, -20]``. An event may then cover part of a sequence and change its pace,
+        and must beat bursts with no order. Short epochs, such as ripples, are scanned whole.
+        None scans as the fit did.
     device, progress, client
         As in :func:`detect_sequences`.
 
@@ -52,49 +58,56 @@ def apply_sequences(
         New events and responses, in seconds on the source's clock. The filters, the units and
         the sequences' p-values are those of the fit.
     """
-    parameters, runner = result.parameters, Runner(choose_device(device), progress, client)
-    chosen = None if speeds is None else _checked_speeds(speeds, parameters["method"])
-    parameters |= {"applied": True, "speeds": chosen, "device": str(runner.device)}
-    spikes = spikes_for(result, source, parameters["bin_size"])
-    typical, _ = pace_of(chosen)
-    fastest = 1.0 if chosen is None else max(map(abs, chosen))
-    bin_size = parameters["bin_size"] / max(typical, fastest / 2)
-    bin_size = choose_bin_size(
-        spikes, bin_size if parameters["method"] == "published" else None, bin_size
-    )
-    window = float(np.min(parameters["window"])) / fastest
-    if round(window / bin_size) < limits.MIN_WIDTH:
-        raise ConvSeqError(
-            f"At speed {fastest:g} the window lasts {window:g} s, under {limits.MIN_WIDTH} of "
-            f"this source's frames of {bin_size:g} s. Use lower speeds, or spike times."
-        )
-    raster = make_raster(spikes, bin_size, choose_epochs(spikes, epochs), window)
-    recording, notes = describe.recording_of(raster)
-    if not result.sequences["significant"].any():
-        notes.append("The result has no significant sequence, so there was nothing to look for.")
-    scan = scan_published if parameters["method"] == "published" else scan_refined
-    applied = scan(
-        replace(result, parameters=parameters, warnings=()), raster, recording, runner, notes
-    )
+    options = replace(stored_options(result.parameters), applied=True, speeds=None)
+    if speeds is not None:
+        if options.method == "published":
+            raise ConvSeqError('Other speeds need templates. Fit with method="refined".')
+        options = replace(options, speeds=checked_speeds(speeds))
+    with Runner(device, progress, client) as runner:
+        runner.say("Reading")
+        spikes = spikes_for(result, source, options.bin_size, compare=True)
+        raster = (_raster if speeds is None else _replay_raster)(result, spikes, epochs, options)
+        job = Scanning(raster, *binning.recording_of(raster), options, runner)
+        if not result.sequences["significant"].any():
+            job.notes.append(
+                "The result has no significant sequence, so there was nothing to look for."
+            )
+        kept = {k: v for k, v in result.parameters.items() if k != "shuffled_names"}
+        parameters = kept | options.as_parameters() | {"device": str(runner.device)}
+        fit = replace(result, parameters=parameters, warnings=())
+        if options.method == "published":
+            applied = scan_published(fit, job)
+        else:
+            scan = scan_refined if speeds is None else scan_replays
+            applied = scan(fit, describe.templates_of(fit, raster), job)
     warn(fresh_warnings(applied.warnings, source))
     return applied
 
 
-def _checked_speeds(speeds: Iterable[float], method: str) -> list[float]:
-    if method == "published":
-        raise ConvSeqError('Other speeds need templates. Fit with method="refined".')
-    try:
-        values = np.unique(
-            np.array(list(speeds) if isinstance(speeds, Iterable) else speeds, float)
-        )
-    except (TypeError, ValueError):
-        values = np.empty(0)
-    if not len(values) or not np.isfinite(values).all() or not values.all():
+def _raster(result: Result, spikes: Spikes, epochs: Any, options: Options) -> Raster:
+    if options.method == "published":
+        size = binning.choose_bin_size(spikes, options.bin_size, options.bin_size)
+    else:
+        spikes, size = binning.cleaned(spikes, options.bin_size)
+    _check_frames(options.windows[0], size, 1)
+    return make_raster(spikes, size, binning.choose_epochs(spikes, epochs), options.windows[0])
+
+
+def _replay_raster(result: Result, spikes: Spikes, epochs: Any, options: Options) -> Raster:
+    """Epochs of any length are kept, and each is rounded up to whole bins."""
+    found, size = result.sequences.query("significant"), options.bin_size
+    speeds = [speeds_for(options, duration) for duration in found["duration"]]
+    if steps := list(map(step_of, found["duration"], speeds)):
+        size = max(min(steps) / _BINS_PER_STEP, binning.finest_bin(spikes, epochs))
+    spikes, size = binning.cleaned(spikes, size)
+    for window, own in zip(found["window"], speeds, strict=True):
+        _check_frames(window, size, np.abs(own).max())
+    return make_raster(spikes, size, binning.choose_epochs(spikes, epochs), whole=True)
+
+
+def _check_frames(window: float, size: float, speed: float) -> None:
+    if round(window / speed / size) < limits.MIN_WIDTH:
         raise ConvSeqError(
-            f"speeds must be numbers other than 0, such as [10, -10], not {speeds!r}."
+            f"At speed {speed:g} the window lasts {window / speed:g} s, under {limits.MIN_WIDTH} "
+            f"of this source's frames of {size:g} s. Use lower speeds, or spike times."
         )
-    if np.abs(values).max() > _SPEED_RANGE * np.abs(values).min() or len(values) > _SPEED_RANGE:
-        raise ConvSeqError(
-            f"Give at most {_SPEED_RANGE} speeds, within a factor of {_SPEED_RANGE} of each other."
-        )
-    return [float(value) for value in values]

@@ -1,54 +1,38 @@
-"""Between the core's bins and a result's tables, in both directions."""
+"""A fit as a result's tables, and a result's sequences as templates for other data."""
 
-import hashlib
 from typing import Any
 
 import numpy as np
-import pandas as pd
+from scipy.special import ndtr
 
-from convseq.core.fit import refined
+from convseq.core.fit.method import Sequence
+from convseq.core.fit.propose import triggers_of
+from convseq.core.fit.search import MIN_WINDOWS
 from convseq.core.kernel.timeline import Recording
-from convseq.core.model.templates import MIN_JITTER, MIN_MEMBERS, Events, Template
-from convseq.data.raster import Raster, bin_counts, to_seconds
-from convseq.data.result import Result, make_table
-from convseq.errors import listing
+from convseq.core.model.background import STEPS_PER_WINDOW
+from convseq.core.model.chain import MIN_MEMBERS, Chain, resampled
+from convseq.core.model.timing import Template
+from convseq.data.alignment import StoredChain
+from convseq.data.options import Options
+from convseq.data.raster import Raster
+from convseq.data.result import Result, chains_of, make_table
+from convseq.data.spikes import rows_in_source
 
-_FULL_WINDOW = 0.9
-_APART = 1e-5  # seconds; pynapple alters intervals that touch
-
-
-def recording_of(raster: Raster) -> tuple[Recording, list[str]]:
-    """The raster for the core, with exact copies of a unit silenced, and the notes so far."""
-    edges = np.r_[0, bin_counts(raster.epochs, raster.bin_size).cumsum()]
-    bins, offsets, notes = raster._bins, raster._offsets, list(raster.warnings)
-    first_with: dict[bytes, int] = {}
-    sizes = np.diff(offsets)
-    copies = np.array(
-        [
-            10 <= len(own) < edges[-1] / 2
-            and first_with.setdefault(hashlib.blake2b(own.data).digest(), unit) != unit
-            for unit, own in enumerate(np.split(bins, offsets[1:-1]))
-        ]
-    )
-    # Many equal trains are a noise-free pattern, and not a slip in curation.
-    if 0 < copies.sum() <= max(len(sizes) // 4, 1):
-        bins, offsets = bins[np.repeat(~copies, sizes)], np.r_[0, (sizes * ~copies).cumsum()]
-        notes.append(
-            f"{copies.sum()} units are exact copies of others and were not used: "
-            f"{listing(raster.unit_ids[copies])}."
-        )
-    return Recording(bins, offsets, np.c_[edges[:-1], edges[1:]]), notes
+_MISSED = 0.01  # the chance that a sequence of the stated size has no unit to start from
+_FULL_WINDOW = 0.85
+_FILTER_BINS = 100  # in each sequence's own window, when the windows were not given
 
 
 def _unscanned(
     raster: Raster, sequences: list[dict[str, Any]], units: list[dict[str, Any]], **fields: Any
 ) -> Result:
-    ids = raster.unit_ids
+    ids, blank = raster.unit_ids, {"n_events": 0, "threshold": np.nan}
+    rows = [{"sequence": [k], **blank, **row} for k, row in enumerate(sequences)]
     return Result(
-        sequences=make_table(
-            "sequences", [{k: [v] for k, v in row.items()} for row in sequences], ids
+        sequences=make_table("sequences", rows, ids),
+        units=make_table(
+            "units", [{"sequence": k, "unit_id": ids, **u} for k, u in enumerate(units)], ids
         ),
-        units=make_table("units", units, ids),
         events=make_table("events", [], ids),
         null=make_table("null", [], ids),
         unit_ids=ids,
@@ -63,167 +47,148 @@ def _ranks(*keys: np.ndarray) -> np.ndarray:
     return np.argsort(np.lexsort(keys[::-1]))
 
 
-def published_fit(
-    raster: Raster, filters: np.ndarray, loss: np.ndarray, parameters: dict[str, Any]
-) -> Result:
+def published_fit(raster: Raster, filters: np.ndarray, **fields: Any) -> Result:
     """The paper's filters as a result without events. Each filter's interval is its window."""
-    window, sequences, units = filters.shape[2] * raster.bin_size, [], []
-    for k, weights in enumerate(filters):
-        latency = weights.argmax(1) * raster.bin_size
-        sequences.append(
-            {
-                "sequence": k,
-                "significant": False,
-                "p_value": np.nan,
-                "order_p_value": np.nan,
-                "n_events": 0,
-                "n_members": len(weights),
-                "duration": window,
-                "threshold": np.nan,
-                "window": window,
-            }
-        )
-        units.append(
-            {
-                "sequence": k,
-                "unit_id": raster.unit_ids,
-                "rank": _ranks(latency),
-                "latency": latency,
-                "jitter": np.nan,
-                "participation": np.nan,
-                "member": True,
-                "spikes_per_event": np.nan,
-            }
-        )
-    return _unscanned(
-        raster, sequences, units, filters=filters, loss=loss, parameters=parameters, warnings=()
-    )
+    window = filters.shape[2] * raster.bin_size
+    row = {
+        "significant": False,
+        "n_members": filters.shape[1],
+        "duration": window,
+        "window": window,
+    }
+    row |= dict.fromkeys(("p_value", "order_p_value"), np.nan)
+    unknown = dict.fromkeys(("jitter", "participation", "spikes_per_event", "q_value"), np.nan)
+    units = [
+        {"rank": _ranks(latency), "latency": latency, "member": True, **unknown}
+        for latency in filters.argmax(2) * raster.bin_size
+    ]
+    return _unscanned(raster, [row] * len(filters), units, filters=filters, warnings=(), **fields)
 
 
-def refined_fit(
-    raster: Raster,
-    findings: list[refined.Finding],
-    widths: list[int],
-    loss: np.ndarray,
-    parameters: dict[str, Any],
-) -> Result:
-    """Templates as a result without events."""
-    (n_units, n_bins), bin_size, sequences, units, notes = raster.shape, raster.bin_size, [], [], []
-    filters = np.zeros((len(findings), n_units, widths[-1]), np.float32)
-    for k, finding in enumerate(findings):
-        template = finding.template or _empty(n_units)
-        duration = template.duration if template.n_members else 0.0
-        lag, jitter, placed, member = (
-            template.lag,
-            template.jitter,
-            template.placed,
-            template.member,
+def refined_fit(raster: Raster, found: list[Sequence], options: Options, **fields: Any) -> Result:
+    """Fitted sequences as a result without events."""
+    n_units, size = raster.shape[0], raster.bin_size
+    n_bins = _FILTER_BINS if options.automatic else round(options.windows[-1] / size)
+    filters = np.zeros((len(found), n_units, n_bins), np.float32)
+    sequences, units, chains = [], [], []
+    for k, (template, bumps, member, q_value, p_value, order_p_value, _) in enumerate(found):
+        chain, excess = template.chain, np.zeros((n_units, template.chain.n_states), np.float32)
+        excess[chain.units] = chain.excess
+        chains.append(StoredChain(excess, chain.step * size, template.onset * size))
+        span = template.width if options.automatic else n_bins
+        edges = (
+            template.onset + template.duration / 2 + np.linspace(-span / 2, span / 2, n_bins + 1)
         )
-        significant = finding.p_value <= parameters["alpha"]
+        filters[k] = _smoothly(np.maximum(excess, 0) * member[:, None], edges / chain.step)
         sequences.append(
             {
-                "sequence": k,
-                "significant": significant,
-                "p_value": finding.p_value,
-                "order_p_value": finding.order_p_value,
-                "n_events": 0,
-                "n_members": template.n_members,
-                "duration": duration * bin_size,
-                "threshold": np.nan,
-                "window": finding.width * bin_size,
+                "significant": p_value <= options.alpha,
+                "p_value": p_value,
+                "order_p_value": order_p_value,
+                "n_members": member.sum(),
+                "duration": template.duration * size,
+                "window": template.width * size,
             }
         )
+        placed = member | excess.any(1)
         units.append(
             {
-                "sequence": k,
-                "unit_id": raster.unit_ids,
-                "rank": _ranks(~member, ~placed, lag),
-                "latency": (lag + duration / 2) * bin_size,
-                "jitter": jitter * bin_size,
-                "participation": template.participation * placed,
+                "rank": _ranks(~member, ~placed, bumps.centre),
+                "latency": (bumps.centre - template.onset) * size,
+                "jitter": bumps.jitter * size,
+                "participation": bumps.participation * placed,
                 "member": member,
-                "spikes_per_event": template.size * placed,
+                "spikes_per_event": bumps.size * placed,
+                "q_value": q_value,
             }
         )
-        offsets = np.arange(widths[-1]) - (widths[-1] - 1) / 2
-        filters[k] = template.intensity(np.arange(n_units)[:, None], offsets, np.ones(1))
-        if significant and duration > _FULL_WINDOW * finding.width:
-            notes.append(
-                f"Sequence {k} fills its window of {finding.width * bin_size:g} s, so it may be "
-                "part of a longer one. Try a longer window."
-            )
-    if n_bins < refined.MIN_WINDOWS * widths[-1]:
-        notes.append(
-            f"The recording is too short to test: it holds {n_bins / widths[-1]:.1f} windows of "
-            f"{widths[-1] * bin_size:g} s, and a test needs {refined.MIN_WINDOWS}. Sequences of "
-            "that window have no p-values and no events. Use more data or a shorter window."
-        )
-    if (
-        parameters["n_sequences"] == "auto"
-        and len(findings) >= parameters["settings"]["max_sequences"]
-    ):
-        notes.append(
-            f"The search stopped at {len(findings)} sequences. Raise Settings.max_sequences to "
-            "look for more."
-        )
+    notes = tuple(_notes(raster, found, options))
     return _unscanned(
-        raster,
-        sequences,
-        units,
-        filters=filters,
-        loss=loss,
-        parameters=parameters,
-        warnings=tuple(notes),
+        raster, sequences, units, filters=filters, warnings=notes, _chains=tuple(chains), **fields
     )
 
 
-def _empty(n_units: int) -> Template:
-    zeros, nobody = np.zeros(n_units), np.zeros(n_units, bool)
-    return Template(zeros, zeros + MIN_JITTER, zeros, zeros, nobody, nobody)
+def _smoothly(excess: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Resampled with straight lines between the states' middles, and not in stairs."""
+    middles, width = (edges[:-1] + edges[1:]) / 2, edges[1] - edges[0]
+    return (
+        resampled(excess, edges)
+        if width > 1
+        else width
+        * excess
+        @ np.maximum(1 - np.abs(np.arange(excess.shape[1])[:, None] + 0.5 - middles), 0)
+    )
 
 
-def templates_of(result: Result, raster: Raster, pace: float) -> dict[int, Template]:
-    """The sequences with enough members in this raster, in its bins and `pace` times as fast."""
-    units, scale, templates = result.units, raster.bin_size * pace, {}
+def _notes(raster: Raster, found: list[Sequence], options: Options) -> list[str]:
+    longest, n_bins = options.windows[-1], raster.shape[1]
+    notes = [
+        f"Sequence {k} fills its window of {longest:g} s, so it may be part of a longer one. "
+        + (
+            "The recording is too short to search further."
+            if options.automatic
+            else "Try a longer window, or none."
+        )
+        for k, sequence in enumerate(found)
+        if sequence.p_value <= options.alpha
+        and sequence.template.duration * raster.bin_size > _FULL_WINDOW * longest
+    ]
+    if (windows := n_bins / round(longest / raster.bin_size)) < MIN_WINDOWS:
+        notes.append(
+            f"The recording is too short to test: it holds {windows:.1f} windows of {longest:g} s, "
+            f"and a test needs {MIN_WINDOWS}. Sequences of that window have no p-values and no "
+            "events. Use more data or a shorter window."
+        )
+    if options.n_sequences is None and len(found) >= options.settings.max_sequences:
+        notes.append(
+            f"The search stopped at {len(found)} sequences. Raise Settings.max_sequences to look "
+            "for more."
+        )
+    return notes
+
+
+def stored_chains(result: Result) -> list[StoredChain]:
+    """Each sequence's model. Format 1 kept none, and described each member by a Gaussian bump."""
+    if chains := chains_of(result):
+        return list(chains)
+    made, units = [], result.units
     for k, duration in enumerate(result.sequences["duration"]):
-        own = {
-            str(name): column.to_numpy() for name, column in units[units["sequence"] == k].items()
-        }
-        member = own["member"] & (raster._rows >= 0)
-        if member.sum() >= MIN_MEMBERS:
-            lag, jitter = (
-                (own["latency"] - duration / 2) / scale,
-                np.maximum(own["jitter"] / scale, MIN_JITTER),
-            )
-            templates[k] = Template(
-                lag, jitter, own["spikes_per_event"], own["participation"], member, member
-            )
+        own = units[units["sequence"] == k]
+        latency, jitter, size, member = (
+            own[[name]].to_numpy() for name in ("latency", "jitter", "spikes_per_event", "member")
+        )
+        onset = 2 * float(np.median(jitter[member] if member.any() else jitter))
+        edges = np.linspace(-onset, duration + onset, STEPS_PER_WINDOW + 1)
+        excess = np.diff(ndtr((edges - latency) / jitter)) * size * member
+        made.append(StoredChain(excess, edges[1] - edges[0], onset))
+    return made
+
+
+def templates_of(result: Result, raster: Raster) -> dict[int, Template]:
+    """The sequences that have enough members in a raster, in its bins."""
+    present, bin_size, templates = rows_in_source(raster) >= 0, raster.bin_size, {}
+    table = result.sequences[["window", "duration"]].to_numpy() / bin_size
+    for k, (stored, (width, duration)) in enumerate(zip(stored_chains(result), table, strict=True)):
+        if len(units := np.flatnonzero(stored.excess.any(1) & present)) >= MIN_MEMBERS:
+            excess, exact = stored.excess[units].astype(np.float64), stored.step / bin_size
+            if not np.isclose(step := max(round(exact), 1), exact):
+                stride = step / exact
+                excess = resampled(excess, np.arange(0, excess.shape[1] + stride, stride))
+            chain = Chain(units, excess, step)
+            templates[k] = Template(chain, round(width), stored.onset / bin_size, duration)
     return templates
 
 
-def event_rows(
-    raster: Raster, sequence: int, centres: np.ndarray, lengths: np.ndarray
-) -> dict[str, Any]:
-    """Times for one sequence's events, from centres in bins and lengths in seconds.
-
-    An interval is cut short at the edge of its epoch and where the next one starts.
-    """
-    peak = to_seconds(raster.epochs, raster.bin_size, centres + 0.5)
-    first, last = raster.epochs[np.searchsorted(raster.epochs[:, 0], peak, side="right") - 1].T
-    start, stop = np.maximum(peak - lengths / 2, first), np.minimum(peak + lengths / 2, last)
-    start[1:] = np.maximum(start[1:], peak[:-1] + 2 * _APART)
-    stop[:-1] = np.minimum(stop[:-1], start[1:] - _APART)
-    return {"sequence": sequence, "start_time": start, "stop_time": stop, "peak_time": peak}
-
-
-def events_of(table: pd.DataFrame, raster: Raster, pace: float) -> Events:
-    """Rows of an events table in the raster's bins."""
-    peak, counts = table["peak_time"].to_numpy(), bin_counts(raster.epochs, raster.bin_size)
-    epoch = np.searchsorted(raster.epochs[:, 0], peak, side="right") - 1
-    centre = (
-        (counts.cumsum() - counts)[epoch] + (peak - raster.epochs[epoch, 0]) / raster.bin_size - 0.5
-    )
-    sequence, speed, strength, score = (
-        table[name].to_numpy() for name in ("sequence", "speed", "strength", "score")
-    )
-    return Events(sequence, centre, pace / speed, strength, score)
+def coverage_notes(recording: Recording) -> list[str]:
+    """What to tell the user if not every unit could start the search for a sequence."""
+    active, used = np.count_nonzero(np.diff(recording.offsets)), len(triggers_of(recording, 0))
+    if used == active:
+        return []
+    least = int(np.ceil(np.log(_MISSED) / np.log(1 - used / active)))
+    return [
+        f"All of the time was searched, but each round started from only {used:,} of the "
+        f"{active:,} units (in a long recording, the slower ones). However often it occurs, a "
+        f"sequence of under {least} members, or of fast units alone, could have been missed. "
+        "Select "
+        "fewer units to start from them all."
+    ]

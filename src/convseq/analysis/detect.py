@@ -2,36 +2,39 @@
 
 import platform
 from collections.abc import Iterable
-from dataclasses import asdict
 from importlib.metadata import version
 from typing import Any, Literal
 
 import numpy as np
 
 import convseq
-from convseq.adapters.load import (
-    as_seconds,
-    choose_bin_size,
-    choose_epochs,
-    fresh_warnings,
-    spikes_of,
-)
-from convseq.analysis import describe
-from convseq.analysis.scan import scan_published, scan_refined
-from convseq.core.fit import discover, refined
-from convseq.core.kernel.runner import Runner, choose_device
+from convseq.adapters.load import as_seconds, fresh_warnings, spikes_of
+from convseq.analysis import binning, describe
+from convseq.analysis.scan import Scanning, scan_published, scan_refined
+from convseq.core.fit import discover, scales
+from convseq.core.fit.method import Plan, fit_refined
+from convseq.core.fit.search import can_test
+from convseq.core.kernel.runner import Runner
+from convseq.core.model.chain import MIN_MEMBERS
 from convseq.core.published import method as published
+from convseq.core.published.optimise import Discovery
 from convseq.data import limits
-from convseq.data.raster import Raster, make_raster
+from convseq.data.options import Options, checked_choices
+from convseq.data.raster import make_raster
 from convseq.data.result import Result
-from convseq.data.settings import Settings, positive_number, whole_number
+from convseq.data.settings import Settings
+from convseq.data.spikes import Spikes
 from convseq.errors import ConvSeqError, warn
+
+_BINS_PER_WINDOW = 100
+_SHORTEST_WINDOW = 0.06  # seconds; it shows sequences down to about 10 ms
+_LEAST_FRAMES = 12  # in the shortest window that is searched unasked
 
 
 def detect_sequences(
     source: Any,
     *,
-    window: float | Iterable[float],
+    window: float | Iterable[float] | Literal["auto"] = "auto",
     bin_size: float | None = None,
     n_sequences: int | Literal["auto"] = "auto",
     epochs: Any = None,
@@ -53,11 +56,12 @@ def detect_sequences(
     source
         Anything that :func:`load_spikes` takes.
     window
-        The longest sequence to look for, in seconds. About 1.5 times the expected duration works
-        best. With several windows each is searched, and a sequence is reported once.
+        "auto" searches every time scale that the data can show, and reports ordered sequences
+        alone. A number is the longest sequence to look for, in seconds, and is quicker. With
+        several windows each is searched, and a sequence is reported once.
     bin_size
-        Seconds per bin; by default a hundredth of the window. For a matrix, the length of a
-        column.
+        Seconds per bin; by default a hundredth of the shortest window. For a matrix, the length
+        of a column.
     n_sequences
         How many sequences to fit. "auto" keeps the significant ones, which may be none.
     epochs
@@ -71,21 +75,21 @@ def detect_sequences(
     filters
         The filters that the convSeq loss optimises: free under a softmax, or Gaussian.
     steps
-        Optimisation steps: by default 400 for the published method, and 30 in each round of
-        discovery for the refined one.
+        Optimisation steps: by default 400 for the published method, and 30 where the refined one
+        takes proposals from the convSeq loss.
     alpha
-        The level for sequences' p-values and for the false discovery rate of events.
+        The level for sequences' p-values and for the false discovery rates of events and members.
     seed
         The same seed gives the same result on the CPU.
     device
         "auto", "cpu", "cuda", "cuda:1" or "mps".
     progress
-        Whether to show progress bars. None shows them on a terminal or in a notebook.
+        Whether to show progress. None shows it on a terminal or in a notebook.
     settings
         Rarely changed settings.
     client
-        A ``dask.distributed.Client`` over which to spread the refined method's searches and
-        chunks. The result is the same as without it.
+        A ``dask.distributed.Client`` over which to spread the refined method's candidates and
+        sequences. The result is the same as without it.
 
     Returns
     -------
@@ -97,124 +101,85 @@ def detect_sequences(
     ConvSeqError
         If the source or an option cannot be used.
     """
-    windows = sorted(
-        {
-            positive_number("window", value)
-            for value in np.ravel(np.array(as_seconds(window), object))
-        }
-    )
-    count = (
-        None if n_sequences == "auto" else whole_number('n_sequences, unless "auto",', n_sequences)
-    )
-    seed, alpha = whole_number("seed", seed, least=0), positive_number("alpha", alpha)
-    settings = Settings() if settings is None else settings
-    _check_choices(method, filters, alpha, windows, count, settings)
-    default_steps = published.STEPS if method == "published" else discover.STEPS
-    how = discover.Discovery(
-        filters, default_steps if steps is None else whole_number("steps", steps), settings
-    )
-    runner = Runner(choose_device(device), progress, client)
-
-    spikes = spikes_of(source, bin_size, units)
-    bin_size = choose_bin_size(spikes, bin_size, windows[0] / (100 if len(windows) == 1 else 50))
-    widths = _widths(windows, bin_size, spikes.n_units, count or settings.max_sequences)
-    raster = make_raster(spikes, bin_size, choose_epochs(spikes, epochs), windows[0])
-    _check_raster(raster, widths[-1], method)
-    parameters = {
-        "method": method,
-        "window": windows[0] if len(windows) == 1 else windows,
-        "bin_size": bin_size,
-        "n_sequences": count or "auto",
-        "filters": filters,
-        "steps": how.steps,
-        "alpha": alpha,
-        "seed": seed,
-        "device": str(runner.device),
-        "settings": asdict(settings),
-        "tested": False,
-        "applied": False,
-        "speeds": None,
-        "versions": _versions(),
-    }
-
-    recording, notes = describe.recording_of(raster)
-    if method == "published" and count is not None:
-        cells = count * recording.n_bins
-        limits.check(
-            cells,
-            limits.MAX_PUBLISHED_CELLS,
-            "response values",
-            80,
-            "Use the refined method, or fewer epochs.",
-        )
-        weights, loss = published.fit_published(recording, widths[0], count, how, seed, runner)
-        fit = describe.published_fit(raster, weights, loss, parameters)
-        result = scan_published(fit, raster, recording, runner, notes)
-    else:
-        findings, loss = refined.fit_refined(recording, widths, count, how, alpha, seed, runner)
-        parameters["tested"] = refined.can_test(recording, widths[0])
-        fit = describe.refined_fit(raster, findings, widths, loss, parameters)
-        result = scan_refined(fit, raster, recording, runner, notes)
+    if steps is None:
+        steps = published.STEPS if method == "published" else discover.STEPS
+    choices = checked_choices(
+        {"method": method, "window": as_seconds(window), "n_sequences": n_sequences,
+         "filters": filters, "steps": steps, "alpha": alpha, "seed": seed,
+         "settings": Settings() if settings is None else settings}
+    )  # fmt: skip
+    with Runner(device, progress, client) as runner:
+        runner.say("Reading")
+        job = _prepare(spikes_of(source, bin_size, units), bin_size, epochs, choices, runner)
+        result = _published(job) if method == "published" else _refined(job)
     warn(fresh_warnings(result.warnings, source))
     return result
 
 
-def _check_choices(
-    method: str,
-    filters: str,
-    alpha: float,
-    windows: list[float],
-    count: int | None,
-    settings: object,
-) -> None:
-    if method not in ("refined", "published"):
-        raise ConvSeqError(f'method must be "refined" or "published", not {method!r}.')
-    if filters not in ("free", "gaussian"):
-        raise ConvSeqError(f'filters must be "free" or "gaussian", not {filters!r}.')
-    if alpha >= 1:
-        raise ConvSeqError(f"alpha must be below 1, not {alpha:g}. The usual value is 0.05.")
-    if not windows:
-        raise ConvSeqError("window is empty. Give the longest sequence to look for, in seconds.")
-    if not isinstance(settings, Settings):
-        raise ConvSeqError(f"settings must be a convseq.Settings, not {type(settings).__name__}.")
-    if method == "published" and (count is None or len(windows) > 1):
-        raise ConvSeqError(
-            "The published method needs one window, and a number for n_sequences (--sequences)."
-        )
-
-
-def _widths(windows: list[float], bin_size: float, n_units: int, n_sequences: int) -> list[int]:
-    widths = sorted({round(window / bin_size) for window in windows})
-    if widths[0] < limits.MIN_WIDTH:
-        raise ConvSeqError(
-            f"A window of {windows[0]:g} s holds fewer than {limits.MIN_WIDTH} bins of "
-            f"{bin_size:g} s. Use a longer window or shorter bins; both are in seconds."
-        )
-    remedy = "Use longer bins, a shorter window or fewer sequences."
-    limits.check(
-        widths[-1], limits.MAX_WIDTH, "bins per window", 16 * n_units * n_sequences, remedy
+def _prepare(
+    spikes: Spikes, bin_size: Any, epochs: Any, choices: dict[str, Any], runner: Runner
+) -> Scanning:
+    """Settle the bins and the windows, and bin the spikes."""
+    windows, refined = choices["windows"], choices["method"] == "refined"
+    chosen = binning.choose_epochs(spikes, epochs)
+    default = min(windows, default=_SHORTEST_WINDOW) / _BINS_PER_WINDOW * (1 + (len(windows) > 1))
+    default = default if windows else max(default, binning.finest_bin(spikes, epochs))
+    size = binning.choose_bin_size(spikes, bin_size, default)
+    if refined:
+        spikes, size = binning.cleaned(spikes, size)
+    shortest = min(windows, default=max(_SHORTEST_WINDOW, _LEAST_FRAMES * size))
+    widths = binning.widths_of(
+        windows or [shortest], size, spikes.n_units * (choices["n_sequences"] or 1)
     )
-    limits.check(
-        n_sequences, limits.MAX_SEQUENCES, "sequences", 16 * n_units * widths[-1], "Ask for fewer."
-    )
-    limits.check(
-        n_sequences * n_units * widths[-1], limits.MAX_WEIGHTS, "filter weights", 16, remedy
-    )
-    return widths
-
-
-def _check_raster(raster: Raster, width: int, method: str) -> None:
-    active, least = np.count_nonzero(np.diff(raster._offsets)), 2 if method == "published" else 3
+    raster = make_raster(spikes, size, chosen, shortest)
+    recording, notes = binning.recording_of(raster)
+    active, least = np.count_nonzero(np.diff(recording.offsets)), MIN_MEMBERS if refined else 2
     if active < least:
         raise ConvSeqError(
-            f"Only {active} of the {raster.shape[0]} units fire in the chosen time, and a sequence "
+            f"Only {active} of the {spikes.n_units} units fire in the chosen time, and a sequence "
             f"needs at least {least}. Check units and epochs."
         )
-    if (longest := np.diff(raster.epochs).max()) < (width - 0.5) * raster.bin_size:
+    if (longest := np.diff(recording.epochs).max()) < widths[-1]:
         raise ConvSeqError(
-            f"Every epoch is shorter than the longest window; the longest lasts {longest:g} s. "
-            "Leave that window out."
+            f"Every epoch is shorter than the longest window; the longest lasts {longest * size:g} "
+            "s. Leave that window out."
         )
+    windows = windows or tuple(width * size for width in scales.ladder(recording, widths[0]))
+    tested = refined and can_test(recording, widths[0])
+    options = Options(**choices | {"windows": windows}, bin_size=size, tested=tested)
+    return Scanning(raster, recording, notes, options, runner)
+
+
+def _published(job: Scanning) -> Result:
+    options, count = job.options, job.options.n_sequences or 1
+    remedy = "Use the refined method, or fewer epochs."
+    limits.check(
+        count * job.recording.n_bins, limits.MAX_PUBLISHED_CELLS, "response values", 80, remedy
+    )
+    how, width = (
+        Discovery(options.filters, options.steps, options.settings),
+        round(options.windows[0] / options.bin_size),
+    )
+    filters, loss = published.fit_published(
+        job.recording, width, count, how, options.seed, job.runner
+    )
+    fit = describe.published_fit(job.raster, filters, loss=loss, parameters=_parameters(job))
+    return scan_published(fit, job)
+
+
+def _refined(job: Scanning) -> Result:
+    options, recording = job.options, job.recording
+    widths = sorted({round(window / options.bin_size) for window in options.windows})
+    how = Discovery(options.filters, options.steps, options.settings)
+    plan = Plan(widths, options.automatic, options.n_sequences, how, options.alpha, options.seed)
+    found, loss = fit_refined(recording, plan, job.runner)
+    job.notes.extend(describe.coverage_notes(recording))
+    fit = describe.refined_fit(job.raster, found, options, loss=loss, parameters=_parameters(job))
+    return scan_refined(fit, describe.templates_of(fit, job.raster), job)
+
+
+def _parameters(job: Scanning) -> dict[str, Any]:
+    return job.options.as_parameters() | {"device": str(job.runner.device), "versions": _versions()}
 
 
 def _versions() -> dict[str, str]:

@@ -1,16 +1,16 @@
 """Assign spikes to events."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from convseq.adapters.load import spikes_for
-from convseq.analysis import describe
-from convseq.analysis.scan import pace_of, window_widths
-from convseq.core.fit import sweep
-from convseq.data.raster import make_raster, to_bins
+from convseq.analysis.describe import stored_chains
+from convseq.data import intervals
+from convseq.data.alignment import locate
+from convseq.data.options import stored_options
+from convseq.data.raster import make_raster
 from convseq.data.result import Result
 from convseq.errors import ConvSeqError
 
@@ -32,56 +32,49 @@ def label_spikes(result: Result, source: Any) -> pd.DataFrame:
         ``event`` (a row of ``result.events``), ``sequence`` and ``probability``. A spike that is
         likelier to be background has event and sequence -1, and the probability of that.
     """
-    parameters, table = result.parameters, result.events
-    if parameters["method"] == "published":
+    options, events, alignment = stored_options(result.parameters), result.events, result.alignment
+    if options.method == "published":
         raise ConvSeqError(
             'The published method has no model of single spikes. Fit with method="refined".'
         )
-    spikes = spikes_for(result, source, parameters["scan_bin_size"])
-    raster = make_raster(spikes, parameters["scan_bin_size"], result.epochs)
-    if raster.epochs.shape != result.epochs.shape or not np.allclose(
-        raster.epochs, result.epochs, 0, raster.bin_size / 2
+    bin_size = result.parameters["scan_bin_size"]
+    spikes = spikes_for(result, source, bin_size)
+    covered = make_raster(spikes, bin_size, result.epochs).epochs
+    if covered.shape != result.epochs.shape or not np.allclose(
+        covered, result.epochs, 0, bin_size / 2
     ):
         raise ConvSeqError(
             "This source does not cover the result's epochs. Give the data that was analysed."
         )
-    recording, _ = describe.recording_of(raster)
-    typical, pace = pace_of(parameters["speeds"])
-    templates, widths = (
-        describe.templates_of(result, raster, typical),
-        window_widths(result.sequences, raster, typical),
-    )
-
     times = np.concatenate(spikes.times)
     unit = np.repeat(np.arange(spikes.n_units), [len(train) for train in spikes.times])
-    bins = to_bins(raster.epochs, raster.bin_size, times, spikes._resolution)
-    keys = np.where(bins < 0, -1, bins * np.int64(spikes.n_units) + unit)
-    event, best, claimed = np.full(len(times), -1), np.zeros(len(times)), np.zeros(len(times))
-    for width in {widths[k] for k in table["sequence"]}:
-        group = [
-            k
-            for k in np.unique(table["sequence"]).tolist()
-            if widths[k] == width and k in templates
-        ]
-        rows = np.flatnonzero(table["sequence"].isin(group))
-        events = describe.events_of(table.iloc[rows], raster, typical)
-        events = replace(events, sequence=np.searchsorted(group, events.sequence))
-        shares = sweep.shares(
-            recording, width, [templates[k] for k in group], events, pace, parameters["seed"]
-        )
-        place = pd.Index(shares.bin * spikes.n_units + shares.unit).get_indexer(pd.Index(keys))
-        found = np.flatnonzero(place >= 0)
-        wins = found[shares.best[place[found]] > best[found]]
-        event[wins], best[wins] = rows[shares.event[place[wins]]], shares.best[place[wins]]
-        claimed[wins] = shares.total[place[wins]]
-    event[best < 1 - claimed] = -1
+    analysed = intervals.contains(result.epochs, times)
+    # Rates in Hz: of the background with every event, and of the event that explains most.
+    total = (np.bincount(unit[analysed], minlength=spikes.n_units) + 1)[unit] / intervals.total(
+        result.epochs
+    )
+    event, best, background = np.full(len(times), -1), np.zeros(len(times)), total.copy()
+    chains, durations = stored_chains(result), result.sequences["duration"]
+    for k, own in events.groupby("sequence"):
+        excess, step, onset = chains[k]
+        spike = np.flatnonzero(excess.any(1)[unit] & analysed)
+        nearest, phase = locate(own, alignment, durations[k], times[spike])
+        state = np.floor((onset + phase * durations[k]) / step)
+        inside = (state >= 0) & (state < excess.shape[1])
+        spike, nearest, state = spike[inside], nearest[inside], state[inside].astype(int)
+        pace = np.abs(events.eval("speed * strength").to_numpy())[nearest]
+        rate = np.maximum(excess[unit[spike], state], 0) / step * pace
+        total[spike] += rate
+        wins = rate > best[spike]
+        event[spike[wins]], best[spike[wins]] = nearest[wins], rate[wins]
+    event[best < background] = -1
     labels = pd.DataFrame(
         {
             "unit_id": result.unit_ids[unit],
             "time": times,
             "event": event,
-            "sequence": np.r_[table["sequence"], -1][event],
-            "probability": np.maximum(best, 1 - claimed),
+            "sequence": np.r_[events["sequence"], -1][event],
+            "probability": np.maximum(best, background) / total,
         }
     )
     return labels.sort_values("time", kind="stable", ignore_index=True)

@@ -1,172 +1,184 @@
 """Add events and responses to a fit, by scanning a raster."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from convseq.analysis import describe
-from convseq.core.fit import sweep
-from convseq.core.fit.discover import Discovery
+from convseq.core.fit import scan
 from convseq.core.kernel.runner import Runner
 from convseq.core.kernel.timeline import Recording, power_of_two
-from convseq.core.model.pursue import EVENT_COST, NATURAL, Pace
+from convseq.core.model.background import scene_of
+from convseq.core.model.timing import Template
 from convseq.core.published import method as published
-from convseq.core.stats import chance
+from convseq.core.published.optimise import Discovery
+from convseq.core.stats.event import Chance, Worst, q_values, threshold
+from convseq.data.alignment import PHASES, alignment_rows
+from convseq.data.options import Options
 from convseq.data.raster import Raster
 from convseq.data.result import Result, make_table
-from convseq.data.settings import Settings
+from convseq.data.spikes import origin_of, rows_in_source
 
 _RESPONSE_ROWS = 500_000  # the most that a result keeps
-_WEAKEST_REPLAY = 0.1  # replay recruits few of a sequence's cells
+_ROWS_PER_WINDOW = 40
+_NULL_LEVELS = 100
+_APART = 1e-5  # seconds; pynapple alters intervals that touch
 
 
-def pace_of(speeds: list[float] | None) -> tuple[float, Pace]:
-    """The typical speed, and the stretches relative to it."""
-    if speeds is None:
-        return 1.0, NATURAL
-    typical = float(np.exp(np.log(np.abs(speeds)).mean()))
-    return typical, Pace(tuple(typical / speed for speed in speeds), False, _WEAKEST_REPLAY)
+class Candidates(NamedTuple):
+    """One sequence's possible events. Times are in bins, and NaN for phases that one lacks.
+
+    `times` is (events, PHASES), `bounds` each one's epoch, `least` the lowest score that may be
+    reported, and `slots` the number of events that would fit in the recording.
+    """
+
+    times: np.ndarray
+    bounds: np.ndarray
+    score: np.ndarray
+    speed: np.ndarray
+    strength: np.ndarray
+    null: Chance | Worst
+    least: float
+    slots: float
 
 
-def _response_pool(recording: Recording, least: int = 1) -> int:
-    return max(power_of_two(2 * recording.n_bins / _RESPONSE_ROWS), least)
+class Scanning(NamedTuple):
+    """A raster, ready for the core, and how to scan it."""
+
+    raster: Raster
+    recording: Recording
+    notes: list[str]
+    options: Options
+    runner: Runner
+
+    def response_rows(self, least: int = 1) -> tuple[int, np.ndarray]:
+        """Bins in each row of the responses, and the first bin of each."""
+        pool = max(power_of_two(2 * self.recording.n_bins / _RESPONSE_ROWS), least)
+        return pool, np.concatenate([np.arange(*epoch, pool) for epoch in self.recording.epochs])
+
+    def seconds(self, bins: np.ndarray, first_bins: np.ndarray) -> np.ndarray:
+        """(events, n) bins as seconds, each row on the clock of the epoch with that first bin."""
+        epoch = np.searchsorted(self.recording.epochs[:, 0], first_bins, side="right") - 1
+        since = (bins - self.recording.epochs[epoch, :1]) * self.raster.bin_size
+        answer: np.ndarray = self.raster.epochs[epoch, :1] + since
+        return answer
+
+
+def _intervals(spans: np.ndarray, peak: np.ndarray, bounds: np.ndarray) -> dict[str, np.ndarray]:
+    """An event is cut short at the edge of its epoch, and where the next one starts."""
+    start, stop = np.clip(spans, bounds[:, :1], bounds[:, 1:]).T
+    peak = np.clip(peak, start + _APART, stop - 2 * _APART)
+    start[1:] = np.maximum(start[1:], peak[:-1] + 2 * _APART)
+    stop[:-1] = np.minimum(stop[:-1], start[1:] - _APART)
+    return {"start_time": start, "stop_time": stop, "peak_time": peak}
 
 
 def _scanned(
-    fit: Result,
-    raster: Raster,
-    sequences: pd.DataFrame,
-    rows: list[dict[str, Any]],
-    pool: int,
-    notes: list[str],
-    **fields: Any,
-) -> Result:
-    events = make_table("events", rows, fit.unit_ids).sort_values(
-        ["peak_time", "sequence"], ignore_index=True
-    )
+    fit: Result, job: Scanning, sequences: pd.DataFrame, rows: list[dict[str, Any]],
+    times: list[np.ndarray], pool: int, **fields: Any,
+) -> Result:  # fmt: skip
+    events = make_table("events", rows, fit.unit_ids).sort_values(["peak_time", "sequence"])
+    passing = np.concatenate([np.empty((0, len(PHASES))), *times])[events.index]
     sequences["n_events"] = np.bincount(events["sequence"], minlength=len(sequences))
-    source = {**raster._origin, "rows": raster._rows.tolist()}
-    parameters = fit.parameters | {
-        "scan_bin_size": raster.bin_size,
-        "response_pool": pool,
-        "source": source,
-    }
+    source = {**origin_of(job.raster), "rows": rows_in_source(job.raster).tolist()}
+    scanned = {"scan_bin_size": job.raster.bin_size, "response_pool": pool, "source": source}
     return replace(
         fit,
         sequences=sequences,
-        events=events,
-        epochs=raster.epochs,
-        parameters=parameters,
-        warnings=(*notes, *fit.warnings),
+        events=events.reset_index(drop=True),
+        alignment=make_table("alignment", [alignment_rows(events, passing)], fit.unit_ids),
+        epochs=job.raster.epochs,
+        parameters=fit.parameters | scanned,
+        warnings=(*job.notes, *fit.warnings),
         **fields,
     )
 
 
-def scan_published(
-    fit: Result, raster: Raster, recording: Recording, runner: Runner, notes: list[str]
-) -> Result:
+def scan_published(fit: Result, job: Scanning) -> Result:
     """Add the peaks above the paper's threshold to a fit."""
-    parameters, sequences, width = fit.parameters, fit.sequences, fit.filters.shape[2]
-    how = Discovery(
-        parameters["filters"], 0, Settings(gaussian_width=parameters["settings"]["gaussian_width"])
-    )
-    found = published.detect_peaks(recording, fit.filters, how, parameters["seed"], runner.device)
-    if not parameters["applied"]:
+    options, sequences, epochs = job.options, fit.sequences, job.recording.epochs
+    how = Discovery(options.filters, 0, options.settings)
+    found = published.detect_peaks(job.recording, fit.filters, how, options.seed, job.runner.device)
+    if not options.applied:
         sequences["significant"] = [len(peaks) > 0 for peaks in found.peaks]
-    sequences["threshold"], rows = found.threshold, []
+    sequences["threshold"], rows, times = found.threshold, [], []
+    unknown = dict.fromkeys(("p_value", "q_value", "speed", "strength"), np.nan)
     for k in np.flatnonzero(sequences["significant"]).tolist():
-        peaks, unknown = (
-            found.peaks[k],
-            dict.fromkeys(("p_value", "q_value", "speed", "strength"), np.nan),
+        peaks = found.peaks[k]
+        bounds = job.seconds(epochs[np.searchsorted(epochs[:, 1], peaks, side="right")], peaks)
+        times.append(
+            job.seconds(peaks[:, None] + 0.5 + (PHASES - 0.5) * fit.filters.shape[2], peaks)
         )
-        times = describe.event_rows(raster, k, peaks, np.full(len(peaks), width * raster.bin_size))
-        rows.append({**times, "score": found.responses[k, peaks], **unknown})
-    pool = _response_pool(recording)
-    starts = np.concatenate([np.arange(first, last, pool) for first, last in recording.epochs])
+        spans = _intervals(times[-1][:, [0, -1]], times[-1][:, len(PHASES) // 2], bounds)
+        rows.append({"sequence": k, **spans, "score": found.responses[k, peaks], **unknown})
+    pool, starts = job.response_rows()
     responses = np.maximum.reduceat(found.responses, starts, axis=1).T.copy()
-    return _scanned(fit, raster, sequences, rows, pool, notes, responses=responses)
+    return _scanned(fit, job, sequences, rows, times, pool, responses=responses)
 
 
-def scan_refined(
-    fit: Result, raster: Raster, recording: Recording, runner: Runner, notes: list[str]
+def scan_refined(fit: Result, templates: dict[int, Template], job: Scanning) -> Result:
+    """Add to a fit its events at their own pace."""
+    options, significant, found = job.options, fit.sequences["significant"], {}
+    widths = sorted({template.width for template in templates.values()})
+    pool, rows = job.response_rows(power_of_two(min(widths, default=0) / _ROWS_PER_WINDOW))
+    responses = np.zeros((len(rows), len(significant)), np.float32)
+    for width in widths:
+        job.runner.say("Finding and testing events")
+        scene = scene_of(job.recording, width, job.runner.device_name)
+        group = {k: template for k, template in templates.items() if template.width == width}
+        for k, template in group.items():
+            responses[:, k] = scan.response(scene, template, rows)
+        wanted = [k for k in group if significant[k]]
+        chains, copies = [group[k].chain for k in wanted], options.settings.surrogates
+        scanned = scan.scan(scene, chains, options.alpha, copies, options.seed, job.runner)
+        for k, (events, null, least) in zip(wanted, scanned, strict=True):
+            template = group[k]
+            times, whole = template.times(events, PHASES), events.score >= least
+            strength = np.zeros(len(events))
+            strength[whole] = scan.strengths(scene, template.chain, events[whole])
+            speed = template.duration / np.maximum(times[:, -1] - times[:, 0], 1)
+            slots = job.recording.n_bins / template.duration
+            found[k] = Candidates(
+                times, events.bounds, events.score, speed, strength, null, least, slots
+            )
+    return with_events(fit, job, found, pool, responses)
+
+
+def with_events(
+    fit: Result, job: Scanning, found: dict[int, Candidates], pool: int, responses: np.ndarray
 ) -> Result:
-    """Add to a fit the events that pass at its false discovery rate."""
-    parameters, sequences = fit.parameters, fit.sequences
-    alpha, speeds = parameters["alpha"], parameters["speeds"]
-    typical, pace = pace_of(speeds)
-    templates = describe.templates_of(fit, raster, typical)
-    significant, ordered = (
-        sequences["significant"].to_numpy(),
-        (sequences["order_p_value"] <= alpha).to_numpy(),
-    )
-    if lost := [k for k in np.flatnonzero(significant).tolist() if k not in templates]:
-        notes.append(f"Sequences {lost} have too few members in this source to be looked for.")
-    widths = window_widths(sequences, raster, typical)
-    pool = _response_pool(recording, power_of_two(min(widths, default=0) / 40))
-    n_rows = int((-(-np.diff(recording.epochs) // pool)).sum())
-    responses = np.zeros((n_rows, len(sequences)), np.float32)
-    tested: dict[int, chance.Tested] = {}
-    for width in sorted({widths[k] for k in templates}):
-        group = [k for k in templates if widths[k] == width]
-        targets = [sweep.Target(templates[k], significant[k], ordered[k]) for k in group]
-        swept = sweep.sweep(
-            recording,
-            width,
-            targets,
-            pace,
-            pool=pool,
-            runner=runner,
-            surrogates=parameters["settings"]["surrogates"],
-            seed=parameters["seed"],
+    """Add to a fit the candidates that pass at its false discovery rate."""
+    alpha, sequences = job.options.alpha, fit.sequences
+    if lost := [k for k in np.flatnonzero(sequences["significant"]).tolist() if k not in found]:
+        job.notes.append(f"Sequences {lost} have too few members in this source to be looked for.")
+    expected = [own.null.expected(own.score) for own in found.values()]
+    overall = q_values(len(found) * np.concatenate([np.empty(0), *expected]))
+    overall = np.split(overall, np.cumsum([len(counts) for counts in expected])[:-1])
+    rows, times, null, thresholds = [], [], [], np.full(len(sequences), np.nan)
+    for (k, own), counts, q_overall in zip(found.items(), expected, overall, strict=False):
+        q_value = np.maximum(q_values(counts), q_overall)
+        least = max(own.least, threshold(own.score, own.null, alpha))
+        kept = (own.score >= least) & (q_value <= alpha) & np.isfinite(own.speed)
+        first_bins = own.bounds[kept, 0]
+        times.append(job.seconds(own.times[kept], first_bins))
+        ends = np.c_[np.fmin.reduce(times[-1], axis=1), np.fmax.reduce(times[-1], axis=1)]
+        middle = (
+            np.array([np.nanmedian(own_times) for own_times in times[-1]])
+            if np.isnan(times[-1]).any()
+            else times[-1][:, len(PHASES) // 2]
         )
-        responses[:, group] = swept.responses.T
-        tested |= {group[index]: test for index, test in swept.tested.items()}
-
-    rows, null, thresholds = [], [], np.full(len(sequences), np.nan)
-    for (k, test), (p, q) in zip(
-        tested.items(), chance.p_and_q(list(tested.values())), strict=True
-    ):
-        kept = chance.worth_reporting(test, q, alpha)
-        events, speed = test.events[kept], typical / test.events.stretch[kept]
-        if speeds is not None:  # exactly the numbers that were given
-            speed = np.array(speeds)[np.abs(speed[:, None] - speeds).argmin(1)]
-        times = describe.event_rows(
-            raster, k, events.centre, sequences["duration"][k] / np.abs(speed)
-        )
-        rows.append(
-            {
-                **times,
-                "score": events.score,
-                "p_value": p[kept],
-                "q_value": q[kept],
-                "speed": speed,
-                "strength": events.strength,
-            }
-        )
-        levels = np.geomspace(
-            1 if speeds else EVENT_COST, 1.2 * test.events.score.max(initial=4 * EVENT_COST), 100
-        )
-        expected = test.null.expected(levels)
-        needed = levels[expected <= (4 if len(events) else 1) * alpha].min(initial=levels[-1])
-        thresholds[k] = events.score.min(initial=needed)
-        observed = (test.events.score[:, None] >= levels).sum(0)
-        null.append(
-            {"sequence": k, "score": levels, "n_observed": observed, "n_expected": expected}
-        )
+        spans = _intervals(ends, middle, job.seconds(own.bounds[kept], first_bins))
+        p_value = np.clip(counts / own.slots, 1e-300, 1)
+        columns = {"score": own.score, "p_value": p_value, "q_value": np.maximum(q_value, p_value)}
+        columns |= {"speed": own.speed, "strength": own.strength}
+        rows.append({"sequence": k, **spans, **{name: v[kept] for name, v in columns.items()}})
+        levels = np.geomspace(1, 1.2 * own.score.max(initial=20), _NULL_LEVELS)
+        chance = own.null.expected(levels)
+        needed = max(levels[chance <= alpha].min(initial=levels[-1]), own.least)
+        thresholds[k] = own.score[kept].min(initial=needed)
+        observed = len(own.score) - np.searchsorted(np.sort(own.score), levels)
+        null.append({"sequence": k, "score": levels, "n_observed": observed, "n_expected": chance})
     sequences["threshold"] = thresholds
-    return _scanned(
-        fit,
-        raster,
-        sequences,
-        rows,
-        pool,
-        notes,
-        responses=responses,
-        null=make_table("null", null, fit.unit_ids),
-    )
-
-
-def window_widths(sequences: pd.DataFrame, raster: Raster, pace: float) -> list[int]:
-    return [max(round(window / pace / raster.bin_size), 2) for window in sequences["window"]]
+    table = make_table("null", null, fit.unit_ids)
+    return _scanned(fit, job, sequences, rows, times, pool, responses=responses, null=table)

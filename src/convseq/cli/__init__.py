@@ -1,5 +1,6 @@
 """The ``convseq`` command."""
 
+import io
 import os
 import sys
 import warnings
@@ -13,6 +14,9 @@ from convseq.errors import ConvSeqError, ConvSeqWarning
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):  # a name that the terminal cannot show is no failure
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     arguments = build_parser().parse_args(argv)
     module = "analyse" if arguments.command in ("detect", "apply") else arguments.command
     with warnings.catch_warnings():
@@ -35,4 +39,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"convseq: warning: {message}", file=sys.stderr)
+    from tqdm import tqdm  # it writes around the progress display
+
+    tqdm.write(f"convseq: warning: {message}", file=sys.stderr)

@@ -1,6 +1,7 @@
 """``convseq batch``."""
 
 from argparse import Namespace
+from glob import glob
 from pathlib import Path
 
 from convseq.cli.jobs import check_summary, plan, run, write_summary
@@ -12,8 +13,14 @@ from convseq.errors import ConvSeqError
 def batch(arguments: Namespace) -> int:
     folder = arguments.output_dir
     table = arguments.summary or (folder or Path()) / "convseq-summary.csv"
-    check_summary(table)
-    files = [file for file in arguments.files if file.resolve() != table.resolve()]
+    # A Windows shell leaves patterns as they are.
+    given = [
+        Path(m)
+        for f in arguments.files
+        for m in ([] if f.exists() else sorted(glob(str(f)))) or [f]
+    ]
+    files = [file for file in given if file.resolve() != table.resolve()]
+    check_summary(table, files)
     jobs = plan(
         files, folder, reading_options(arguments), fitting_options(arguments), arguments.overwrite
     )

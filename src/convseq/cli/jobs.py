@@ -3,9 +3,10 @@
 import hashlib
 import json
 import os
+import re
+import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,10 +15,12 @@ import pandas as pd
 import torch
 
 from convseq.adapters.load import spikes_of
-from convseq.adapters.nwb.store import check_target, read_nwb, write_nwb
+from convseq.adapters.nwb.store import check_target, read_nwb, rescue, write_nwb
 from convseq.analysis.detect import detect_sequences
-from convseq.data.result import Result, write_csv
-from convseq.errors import ConvSeqError, ConvSeqWarning, require
+from convseq.cli import cluster
+from convseq.data import outputs
+from convseq.data.result import Result
+from convseq.errors import ConvSeqError, ConvSeqWarning
 
 _COLUMNS = [
     "file",
@@ -29,6 +32,27 @@ _COLUMNS = [
     "n_events",
     "message",
 ]
+_WHOLE_FILES = (
+    ".nwb",
+    ".h5",
+    ".hdf5",
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".tab",
+    ".npy",
+    ".npz",
+    ".mat",
+    ".plx",
+    ".nex",
+)
+_FOLDER_PARTS = (
+    "spike_times",
+    "spikes",
+    "spks",
+    "F",
+    "iscell",
+)  # files that stand for their folder
 
 
 @dataclass(frozen=True)
@@ -63,10 +87,10 @@ def plan(
         for path in dict.fromkeys(Path(os.path.abspath(s)) for s in sources)
         if not path.name.endswith(".convseq.nwb")
     ]
-    outputs = [default_output(path, folder and folder.absolute()) for path in paths]
+    targets = [default_output(path, folder and folder.absolute()) for path in paths]
     jobs = []
-    for path, output in zip(paths, outputs, strict=True):
-        if outputs.count(output) > 1:  # such as day1/phy and day2/phy
+    for path, output in zip(paths, targets, strict=True):
+        if targets.count(output) > 1:  # such as day1/phy and day2/phy
             tag = hashlib.sha256(os.fsencode(path)).hexdigest()[:8]
             output = output.with_name(output.name.replace(".convseq.nwb", f"-{tag}.convseq.nwb"))
         jobs.append(Job(path, output, reading, options, overwrite))
@@ -75,60 +99,51 @@ def plan(
 
 def run(jobs: list[Job], workers: int | None, scheduler: str | None) -> Iterator[dict[str, Any]]:
     """Yield a summary row for each job as it ends."""
-    distributed, waiting = require("distributed", "dask"), []
+    waiting = []
     for job in jobs:
         if job.output.exists() and not job.overwrite:
             yield _analyse(job)
         else:
             waiting.append(job)
-    if waiting:
-        cores = require("dask.system", "dask").CPU_COUNT
-        with _client(distributed, min(workers or cores, len(waiting)), scheduler) as client:
-            futures = {client.submit(_analyse_on_worker, job, pure=False): job for job in waiting}
-            for future in distributed.as_completed(futures, loop=client.loop):
-                try:
-                    yield future.result()
-                except Exception as error:  # the file killed every worker that tried it
-                    yield _row(
-                        futures[future], "failed", message=f"{type(error).__name__}: {error}"
-                    )
-
-
-def write_summary(rows: list[dict[str, Any]], path: Path) -> None:
-    table = pd.DataFrame(rows, columns=_COLUMNS).sort_values("file")
-    write_csv(table.astype({name: "Int64" for name in _COLUMNS if name.startswith("n_")}), path)
-
-
-def check_summary(path: Path) -> None:
-    """Refuse to replace anything but an earlier summary."""
-    if path.exists() and not (
-        path.is_file() and path.read_bytes().startswith(",".join(_COLUMNS[:3]).encode())
+    for job, row in (
+        cluster.each(_analyse_on_worker, waiting, workers, scheduler) if waiting else ()
     ):
-        raise ConvSeqError(
-            f"{path} exists and is not a batch summary. Choose another with --summary."
+        lost = isinstance(row, BaseException)
+        yield (
+            _row(job, "failed", message=f"It ended every worker that tried it ({row}).")
+            if lost
+            else row
         )
 
 
-@contextmanager
-def _client(distributed: Any, workers: int, scheduler: str | None) -> Iterator[Any]:
-    with ExitStack() as stack:
-        if scheduler is None:
-            cluster = distributed.LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                memory_limit=0,
-                scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-            )
-            scheduler = stack.enter_context(cluster).scheduler_address
-        try:
-            client = distributed.Client(scheduler, timeout=30, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise ConvSeqError(
-                f"No Dask scheduler answers at {scheduler} ({error}). Check the address."
-            ) from error
-        yield stack.enter_context(client)
+def save(result: Result, target: Path, name: str, overwrite: bool, source: Path) -> None:
+    """Write a result. If that fails for any reason, keep it elsewhere and say where."""
+    try:
+        write_nwb(result, target, name=name, overwrite=overwrite)
+    except Exception as error:
+        places = (
+            default_output(source, folder)
+            for folder in (None, Path.cwd(), Path(tempfile.gettempdir()))
+        )
+        raise ConvSeqError(f"{error} {rescue(result, name, places)}") from error
+
+
+def write_summary(rows: list[dict[str, Any]], path: Path) -> None:
+    table = pd.DataFrame(rows, columns=_COLUMNS, dtype=object).sort_values("file")
+    outputs.write_tables(
+        {path: table.astype({name: "Int64" for name in _COLUMNS if name.startswith("n_")})}
+    )
+
+
+def check_summary(path: Path, inputs: list[Path]) -> None:
+    """Refuse to replace anything but an earlier summary."""
+    outputs.check_file(
+        path,
+        outputs.table_proof("a batch summary", _COLUMNS),
+        True,
+        inputs,
+        "Choose another with --summary.",
+    )
 
 
 def _analyse_on_worker(job: Job) -> dict[str, Any]:
@@ -142,41 +157,69 @@ def _analyse(job: Job) -> dict[str, Any]:
         stamp = _stamp(job)
         if job.output.exists() and not job.overwrite:
             earlier = read_nwb(job.output, "convseq")
-            if earlier.parameters.get("batch_stamp") != stamp:
+            if earlier.parameters.get("batch_stamp") not in (stamp, _earlier_stamp(job)):
                 raise ConvSeqError(
                     f"{job.output} was made with other options or an older input. Use --overwrite "
                     "or --output-dir."
                 )
             return _row(job, "skipped", earlier)
-        check_target(job.output, "convseq", job.overwrite)
-        with warnings.catch_warnings(
-            action="ignore", category=ConvSeqWarning
-        ):  # they go in the summary
-            spikes = spikes_of(job.source, job.options.get("bin_size"), **job.reading)
-            result = detect_sequences(spikes, progress=False, **job.options)
-        write_nwb(
-            replace(result, parameters=result.parameters | {"batch_stamp": stamp}),
-            job.output,
-            overwrite=job.overwrite,
-        )
+        with warnings.catch_warnings(action="ignore", category=ConvSeqWarning):  # see the summary
+            options = dict(job.options)
+            spikes = spikes_of(
+                job.source, options.get("bin_size"), options.pop("units", None), **job.reading
+            )
+            check_target(job.output, "convseq", job.overwrite, spikes)
+            result = detect_sequences(spikes, progress=False, **options)
+        stamped = replace(result, parameters=result.parameters | {"batch_stamp": stamp})
+        save(stamped, job.output, "convseq", job.overwrite, job.source)
         return _row(job, "done", result)
     except Exception as error:  # one bad file must not stop the others
         cause = "" if isinstance(error, ConvSeqError) else f"{type(error).__name__}: "
         return _row(job, "failed", message=f"{cause}{error}")
 
 
-def _stamp(job: Job) -> str:
-    """What a finished result depends on: the options, and the input's size and time of change."""
-    files = (
-        sorted(job.source.glob("*.[nt][ps][yv]"))
-        if job.source.is_dir()
-        else [job.source] * job.source.exists()
+def _files(job: Job) -> list[Path]:
+    """All that the input may be read from: a folder's whole tree, or a file with its companions."""
+    source = job.source
+    if source.is_dir():
+        files = source.rglob("*")
+    else:
+        alone = (
+            source.suffix.lower() in _WHOLE_FILES and source.name.split(".")[0] not in _FOLDER_PARTS
+        )
+        files = iter([source]) if alone else source.parent.glob("*")
+    ours = re.compile(r"convseq|^phy\.log$")
+    return sorted(
+        f
+        for f in files
+        if f.is_file() and (f == source or not (ours.search(f.name) or ".phy" in f.parts))
     )
-    inputs = [(file.name, file.stat().st_size, int(file.stat().st_mtime)) for file in files]
+
+
+def _digest(job: Job, inputs: list[Any]) -> str:
     options = {key: value for key, value in job.options.items() if key != "device"}
     return hashlib.sha256(
         json.dumps([inputs, job.reading, options], sort_keys=True).encode()
     ).hexdigest()[:16]
+
+
+def _stamp(job: Job) -> str:
+    """What a finished result depends on: the options, and the input's sizes and times of change."""
+    root = job.source.parent
+    return _digest(
+        job,
+        [(str(f.relative_to(root)), f.stat().st_size, f.stat().st_mtime_ns) for f in _files(job)],
+    )
+
+
+def _earlier_stamp(job: Job) -> str:
+    """The stamp of a result in format 1. It saw few files, so none may be newer than that."""
+    if any(file.stat().st_mtime > job.output.stat().st_mtime for file in _files(job)):
+        return ""
+    files = sorted(job.source.glob("*.[nt][ps][yv]")) if job.source.is_dir() else [job.source]
+    return _digest(
+        job, [(f.name, f.stat().st_size, int(f.stat().st_mtime)) for f in files if f.exists()]
+    )
 
 
 def _row(job: Job, status: str, result: Result | None = None, message: str = "") -> dict[str, Any]:

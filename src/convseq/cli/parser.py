@@ -8,7 +8,10 @@ from typing import Any, NoReturn
 import convseq
 
 _READING: dict[str, dict[str, Any]] = {
-    "time_unit": {"choices": ["s", "ms", "us", "ns"], "help": "unit of plain times (default: s)"},
+    "time_unit": {
+        "choices": ["s", "ms", "us", "ns", "min", "h"],
+        "help": "unit of plain times (default: s)",
+    },
     "sampling_frequency": {
         "type": float,
         "metavar": "HZ",
@@ -30,7 +33,11 @@ _READING: dict[str, dict[str, Any]] = {
     "include_noise": {
         "action": "store_const",
         "const": True,
-        "help": "keep clusters labelled noise",
+        "help": "keep clusters labelled noise, and rejected ROIs",
+    },
+    "layout": {
+        "choices": ["columns", "rows", "spikes"],
+        "help": "what the units are, or spikes for a row each",
     },
 }
 _FITTING = (
@@ -63,7 +70,13 @@ def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def fitting_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    return {name: value for name in _FITTING if (value := getattr(arguments, name)) is not None}
+    given = {name: value for name in _FITTING if (value := getattr(arguments, name)) is not None}
+    return {name: value for name, value in given.items() if value != ["auto"]}
+
+
+def path(text: str) -> Path:
+    """A shell leaves the ~ in --output=~/x as it is."""
+    return Path(text).expanduser()
 
 
 def numbers(text: str) -> list[float]:
@@ -80,22 +93,18 @@ def positive(text: str) -> int:
     return int(text)
 
 
-def _epochs(text: str) -> str | list[list[float]]:
-    try:
-        return [
-            [float(start), float(stop)]
-            for start, stop in (part.split(":") for part in text.split(","))
-        ]
-    except ValueError:
-        return text
-
-
 def _units(text: str) -> str | list[str]:
-    is_query = re.search(r"[=<>~`]|\b(in|not|and|or) ", text)
+    is_query = re.search(r"[=<>~`]|\b(in|not|and|or) |^iscell$", text)
     return text if is_query else [part.strip() for part in text.split(",")]
 
 
-def _windows(text: str) -> list[float]:
+def _speeds(text: str) -> list[float] | list[str]:
+    return [text] if text == "replay" else numbers(text)
+
+
+def _windows(text: str) -> list[float] | list[str]:
+    if text == "auto":
+        return [text]
     # "0,5" is far likelier to be half a second than two windows.
     if 0 in (values := numbers(text)):
         raise argparse.ArgumentTypeError("must be above 0, and written with a decimal point")
@@ -117,7 +126,7 @@ def build_parser() -> argparse.ArgumentParser:
     demo.add_argument(
         "-o",
         "--output",
-        type=Path,
+        type=path,
         default=Path("convseq-demo"),
         metavar="FOLDER",
         help="default: convseq-demo",
@@ -125,46 +134,46 @@ def build_parser() -> argparse.ArgumentParser:
     demo.add_argument("--seed", type=int, default=0)
 
     info = command("info", "describe a file's units, epochs and stored results")
-    info.add_argument("file", type=Path, metavar="FILE")
+    info.add_argument("file", type=path, metavar="FILE")
     info.add_argument("--json", action="store_true", help="print JSON")
     _add_reading(info)
 
     detect = command("detect", "find the sequences in a file")
-    detect.add_argument("file", type=Path, metavar="FILE")
+    detect.add_argument("file", type=path, metavar="FILE")
     _add_fitting(detect)
     _add_saving(detect, "convseq")
     _add_reading(detect)
 
     apply = command("apply", "scan other epochs or files for fitted sequences, such as for replay")
-    apply.add_argument("result", type=Path, metavar="RESULT", help="file that holds the fit")
-    apply.add_argument("file", type=Path, metavar="FILE", help="data to scan")
+    apply.add_argument("result", type=path, metavar="RESULT", help="file that holds the fit")
+    apply.add_argument("file", type=path, metavar="FILE", help="data to scan")
     apply.add_argument(
         "--result-name", metavar="NAME", help="the fit's name, if RESULT holds several"
     )
     apply.add_argument(
         "--speeds",
-        type=numbers,
+        type=_speeds,
         nargs="+",
         metavar="X",
-        help="multiples of the fitted pace, negative for reverse: 10 20 -10 -20",
+        help="replay, or multiples of the fitted pace, negative for reverse: 10 20 -10 -20",
     )
     _add_scanning(apply)
     _add_saving(apply, "convseq_applied")
     _add_reading(apply)
 
     report = command("report", "write a self-contained page about a result")
-    report.add_argument("result", type=Path, metavar="RESULT")
+    report.add_argument("result", type=path, metavar="RESULT")
     report.add_argument(
-        "-o", "--output", type=Path, metavar="PAGE", help="default: RESULT with .html"
+        "-o", "--output", type=path, metavar="PAGE", help="default: RESULT with .html"
     )
     report.add_argument("--name", help="the result's name, if the file holds several")
     report.add_argument(
-        "--source", type=Path, metavar="FILE", help="the spikes, if they have moved"
+        "--source", type=path, metavar="FILE", help="the spikes, if they have moved"
     )
-    report.add_argument("--csv", type=Path, metavar="FOLDER", help="also export the three tables")
+    report.add_argument("--csv", type=path, metavar="FOLDER", help="also export the three tables")
 
     batch = command("batch", "run detect on many files in parallel")
-    batch.add_argument("files", type=Path, nargs="+", metavar="FILE")
+    batch.add_argument("files", type=path, nargs="+", metavar="FILE")
     _add_fitting(batch)
     cluster = batch.add_mutually_exclusive_group()
     cluster.add_argument(
@@ -172,11 +181,11 @@ def build_parser() -> argparse.ArgumentParser:
     )
     cluster.add_argument("--scheduler", metavar="ADDRESS", help="join this Dask scheduler")
     batch.add_argument(
-        "-o", "--output-dir", type=Path, metavar="FOLDER", help="default: beside each input"
+        "-o", "--output-dir", type=path, metavar="FOLDER", help="default: beside each input"
     )
     batch.add_argument(
         "--summary",
-        type=Path,
+        type=path,
         metavar="CSV",
         help="default: convseq-summary.csv in the output or current folder",
     )
@@ -186,9 +195,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _add_scanning(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--epochs", type=_epochs, help="an interval table or tag, or START:STOP[,START:STOP...]"
-    )
+    parser.add_argument("--epochs", help="an interval table or tag, or START:STOP[,START:STOP...]")
     parser.add_argument("--device", default="auto", help="auto, cpu, cuda or mps")
 
 
@@ -197,9 +204,8 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
         "--window",
         type=_windows,
         action="extend",
-        required=True,
         metavar="S",
-        help="longest sequence to look for; repeat for several",
+        help="longest sequence to look for; repeat for several (default: auto, all time scales)",
     )
     parser.add_argument(
         "--sequences",
@@ -225,7 +231,7 @@ def _add_saving(parser: argparse.ArgumentParser, name: str) -> None:
     where.add_argument(
         "-o",
         "--output",
-        type=Path,
+        type=path,
         metavar="PATH",
         help="results file (default: FILE's name with .convseq.nwb)",
     )
@@ -235,7 +241,7 @@ def _add_saving(parser: argparse.ArgumentParser, name: str) -> None:
     group.add_argument(
         "--report", nargs="?", const="", metavar="PAGE", help="also write an HTML report"
     )
-    group.add_argument("--csv", type=Path, metavar="FOLDER", help="also export the three tables")
+    group.add_argument("--csv", type=path, metavar="FOLDER", help="also export the three tables")
     group.add_argument("--json", action="store_true", help="print JSON in place of the summary")
 
 

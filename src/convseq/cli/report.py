@@ -4,6 +4,7 @@ from argparse import Namespace
 
 from convseq.adapters.load import spikes_of
 from convseq.adapters.nwb.store import read_nwb
+from convseq.data.result import csv_paths
 from convseq.report.page import find_spikes, write_report
 
 
@@ -15,9 +16,11 @@ def report(arguments: Namespace) -> int:
         spikes = spikes_of(
             arguments.source,
             result.parameters["bin_size"],
-            **result.parameters["source"].get("options", {}),
+            **{**result.parameters["source"].get("options", {}), "include_noise": True},
         )
     page = arguments.output or arguments.result.with_suffix(".html")
+    if arguments.csv:
+        csv_paths(arguments.csv, False, [arguments.source])
     print(f"Report in {write_report(result, page, source=spikes)}")
     if arguments.csv:
         result.to_csv(arguments.csv)

@@ -3,8 +3,13 @@
 from convseq.errors import ConvSeqError
 
 MAX_UNITS = 100_000
+MAX_SPIKES = 2_000_000_000
 MAX_SEQUENCES = 200
 MAX_SECONDS = 60 * 86_400.0
+MIN_BIN = 1e-12  # seconds
+MAX_STEPS = 1_000_000
+MAX_SURROGATES = 10_000
+MAX_RESTARTS = 200
 MAX_BINS = 2_000_000_000
 MIN_WIDTH, MAX_WIDTH = 4, 10_000  # bins in a window
 MAX_WEIGHTS = 500_000_000  # sequences x units x bins in a window

@@ -7,6 +7,8 @@ there, so they are walked here instead, and can only compare.
 import ast
 import operator
 import re
+import textwrap
+import warnings
 from functools import reduce
 from typing import Any
 
@@ -16,15 +18,25 @@ import pandas as pd
 from convseq.errors import ConvSeqError, listing
 
 _COMPARISONS: dict[type, Any] = {
-    ast.Eq: operator.eq,
-    ast.NotEq: operator.ne,
+    ast.Eq: lambda first, second: _words(first) == _words(second),
+    ast.NotEq: lambda first, second: _words(first) != _words(second),
     ast.Lt: operator.lt,
     ast.LtE: operator.le,
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
-    ast.In: lambda column, values: column.isin(values),
-    ast.NotIn: lambda column, values: ~column.isin(values),
+    ast.In: lambda column, values: _words(column).isin(_words(values)),
+    ast.NotIn: lambda column, values: ~_words(column).isin(_words(values)),
 }
+
+
+def _words(value: Any) -> Any:
+    """Labels compare by their words, whatever their case, padding or storage."""
+    if isinstance(value, pd.Series):
+        return value if value.dtype.kind in "biuf" else value.astype(object).map(_words)
+    if isinstance(value, (list, tuple, set)):
+        return [_words(item) for item in value]
+    value = value.decode("utf-8", "replace") if isinstance(value, bytes) else value
+    return value.strip().casefold() if isinstance(value, str) else value
 
 
 def matching_rows(metadata: pd.DataFrame, query: str) -> np.ndarray:
@@ -50,7 +62,8 @@ def matching_rows(metadata: pd.DataFrame, query: str) -> np.ndarray:
                     operator.and_ if isinstance(op, ast.And) else operator.or_, map(value, parts)
                 )
             case ast.UnaryOp(op=ast.Not() | ast.Invert(), operand=part):
-                return ~value(part)
+                flags = value(part)  # 0 and 1 serve as flags too
+                return ~(flags.astype(bool) if flags.isin([0, 1]).all() else flags)
             case ast.Compare(left=left, ops=ops, comparators=rest):
                 terms = [value(term) for term in (left, *rest)]
                 pairs = zip(ops, terms, terms[1:], strict=False)
@@ -58,12 +71,26 @@ def matching_rows(metadata: pd.DataFrame, query: str) -> np.ndarray:
         return ast.literal_eval(node)
 
     try:
-        answer = value(ast.parse(text.strip(), mode="eval").body)
-        if pd.api.types.is_bool_dtype(answer):
+        with warnings.catch_warnings(action="ignore"):
+            answer = value(ast.parse(text.strip(), mode="eval").body)
+        if isinstance(answer, pd.Series) and (
+            pd.api.types.is_bool_dtype(answer) or answer.isin([0, 1]).all()
+        ):
             return np.flatnonzero(answer.fillna(False).to_numpy(bool))
-    except (SyntaxError, ValueError, TypeError, KeyError, AttributeError, IndexError):
+    except (
+        SyntaxError,
+        ValueError,
+        TypeError,
+        KeyError,
+        AttributeError,
+        IndexError,
+        OverflowError,
+        RecursionError,
+        MemoryError,
+    ):
         pass
     raise ConvSeqError(
-        f"The unit query {query!r} cannot be read. Compare columns with values of their own "
+        f"The query {textwrap.shorten(query, 80)!r} in units (--units) cannot be read. Compare "
+        "columns with values of their own "
         "type, as in \"quality == 'good' and depth < 900\"."
     )

@@ -65,6 +65,11 @@ class Raster:
         )
 
 
+def ones_of(raster: Raster) -> tuple[np.ndarray, np.ndarray]:
+    """Bins and offsets: row n has ones at ``bins[offsets[n]:offsets[n + 1]]``."""
+    return raster._bins, raster._offsets
+
+
 def bin_counts(epochs: np.ndarray, bin_size: float) -> np.ndarray:
     """The bins in each epoch of a raster."""
     return np.rint(np.diff(epochs)[:, 0] / bin_size).astype(np.int64)
@@ -116,9 +121,17 @@ def as_spikes(raster: Raster) -> Spikes:
 
 
 def make_raster(
-    spikes: Spikes, bin_size: float, epochs: np.ndarray | None, window: float | None = None
+    spikes: Spikes,
+    bin_size: float,
+    epochs: np.ndarray | None,
+    window: float | None = None,
+    *,
+    whole: bool = False,
 ) -> Raster:
-    """Bin the time that was asked for and observed. Epochs shorter than `window` are left out."""
+    """Bin the time that was asked for and observed. Epochs shorter than `window` are left out.
+
+    With `whole`, an epoch gets one more bin for its end, where the next epoch leaves room.
+    """
     notes = list(spikes.warnings)
     usable = _usable_time(spikes, bin_size, epochs, notes)
     lengths = np.diff(usable)[:, 0]
@@ -132,6 +145,9 @@ def make_raster(
     )
     slack = _slack(usable, bin_size, 0)
     counts = np.floor(lengths / bin_size + slack)
+    if whole:
+        room = np.r_[np.diff(usable[:, 0]), np.inf] / bin_size
+        counts += (lengths / bin_size > counts + slack) & (counts + 1 <= room)
     long_enough = counts >= (1 if window is None else round(window / bin_size))
     measure = f"bin ({bin_size:g} s)" if window is None else f"window ({window:g} s)"
     if not long_enough.any():
@@ -155,6 +171,7 @@ def make_raster(
 
     ones, offsets, at_ends, unobserved = np.empty(spikes.n_spikes, np.int32), [0], 0, 0
     for train in spikes.times:
+        train = train[intervals.contains(usable, train)] if whole else train
         bins = to_bins(covered, bin_size, train, spikes._resolution)
         if len(outside := train[bins < 0]):
             on_stop = np.isin(outside, usable[:, 1])
@@ -178,7 +195,7 @@ def make_raster(
         ones[: offsets[-1]],
         np.array(offsets),
         spikes._rows,
-        spikes._origin,
+        {**spikes._origin, "spike_counts": [len(t) for t in spikes.times]},
     )
 
 

@@ -4,12 +4,14 @@ import copy
 import html
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from convseq.data import summary
+from convseq.data import outputs, summary
+from convseq.data.alignment import StoredChain, alignment_rows, even_times, locate
 from convseq.data.raster import bin_counts
 from convseq.errors import ConvSeqError
 
@@ -46,7 +48,9 @@ COLUMNS: dict[str, dict[str, Any]] = {
         "participation": "float64",
         "member": "bool",
         "spikes_per_event": "float64",
+        "q_value": "float64",
     },
+    "alignment": {"event": "int64", "phase": "float64", "time": "float64"},
     "null": {
         "sequence": "int64",
         "score": "float64",
@@ -70,10 +74,15 @@ def make_table(name: str, parts: list[dict[str, Any]], unit_ids: np.ndarray) -> 
 class _Copied(Generic[_Value]):
     """A field that hands out copies, since tables and dicts cannot be made read-only."""
 
+    def __init__(self, *, optional: bool = False) -> None:
+        self._optional = optional
+
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 
     def __get__(self, instance: object, owner: type | None = None) -> _Value:
+        if instance is None and self._optional:
+            return cast(_Value, None)  # the default
         if instance is None:
             raise AttributeError(self._name)  # tells dataclass that there is no default
         value: _Value = copy.deepcopy(vars(instance)[self._name])
@@ -97,16 +106,20 @@ class Result:
         One row per occurrence of a significant sequence, in time order.
     units
         One row per sequence and unit.
+    alignment
+        When each event passes each phase of its sequence: ``event`` (a row of ``events``),
+        ``phase`` (0 at the sequence's start, 1 at its end) and ``time``.
     null
         For a range of event scores, how many events reach it and how many chance would give.
     unit_ids
         The N units that were analysed, in the source's order.
     filters
-        (K, N, M) float32, in bins of ``parameters["bin_size"]`` seconds.
+        (K, N, M) float32, in bins of ``parameters["bin_size"]`` seconds. With
+        ``window="auto"`` the M bins span each sequence's own ``window``.
     responses
         (R, K) float32: each filter's response at ``response_times``.
     loss
-        The convSeq loss at each step; for the refined method, in its first round of discovery.
+        The convSeq loss at each step; for the refined method, when it first proposed sequences.
     epochs
         (n, 2) seconds that were analysed.
     parameters
@@ -126,8 +139,17 @@ class Result:
     epochs: np.ndarray
     parameters: _Copied[dict[str, Any]] = _Copied()
     warnings: tuple[str, ...]
+    alignment: _Copied[pd.DataFrame] = _Copied(optional=True)
+    _chains: tuple[StoredChain, ...] = ()
 
     def __post_init__(self) -> None:
+        state = vars(self)
+        # Results in format 1 have no alignment, and did not test their members.
+        if state["alignment"] is None:
+            rows = alignment_rows(state["events"], even_times(state["events"], state["sequences"]))
+            state["alignment"] = make_table("alignment", [rows], self.unit_ids)
+        if "q_value" not in state["units"]:
+            state["units"]["q_value"] = np.nan
         for name, value in vars(self).items():
             if isinstance(value, np.ndarray):
                 vars(self)[name] = value.view()
@@ -145,6 +167,34 @@ class Result:
         place = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
         return np.repeat(self.epochs[:, 0], counts) + (place + 0.5) * (pool * bin_size)
 
+    def phase_at(self, times: ArrayLike, sequence: int) -> np.ndarray:
+        """Say where in a sequence the population is at some times.
+
+        On a track, that is the animal's position along the run.
+
+        Parameters
+        ----------
+        times
+            Seconds on the source's clock, in any order and shape, or a pynapple time series.
+        sequence
+            The number of the sequence.
+
+        Returns
+        -------
+        numpy.ndarray
+            The phase at each time, from 0 to 1; NaN outside that sequence's events.
+        """
+        events, sequences = self.events, self.sequences
+        check_sequence(self, sequence)
+        seconds = np.asarray(getattr(times, "t", times), np.float64)
+        own, flat = events[events["sequence"] == sequence], seconds.ravel()
+        if own.empty:
+            return np.full(seconds.shape, np.nan)
+        event, phase = locate(own, self.alignment, sequences["duration"][sequence], flat)
+        start, stop = (events[name].to_numpy()[event] for name in ("start_time", "stop_time"))
+        inside = (flat >= start) & (flat <= stop)
+        return np.where(inside, np.clip(phase, 0, 1), np.nan).reshape(seconds.shape)
+
     def to_csv(self, folder: str | Path, *, overwrite: bool = False) -> list[Path]:
         """Write sequences.csv, events.csv and units.csv, with times in seconds.
 
@@ -155,16 +205,15 @@ class Result:
         folder
             Where to write; it is made if need be.
         overwrite
-            Whether to replace files of those names.
+            Whether to replace tables that convseq wrote there. No other file is ever replaced.
 
         Returns
         -------
         list of Path
             The three files.
         """
-        paths = csv_paths(Path(folder), overwrite)
-        for path in paths:
-            write_csv(getattr(self, path.stem), path)
+        paths = csv_paths(folder, overwrite, [self.parameters.get("source", {}).get("path")])
+        outputs.write_tables({path: getattr(self, path.stem) for path in paths})
         return paths
 
     def __eq__(self, other: object) -> bool:
@@ -175,7 +224,7 @@ class Result:
     def __repr__(self) -> str:
         lines = [
             summary.verdict(self.sequences, self.parameters),
-            summary.scope(len(self.unit_ids), self.epochs, self.parameters),
+            summary.scope(len(self.unit_ids), self.epochs, self.events, self.parameters),
         ]
         if len(self.sequences):
             lines += ["", summary.readable(self.sequences).to_string(index=False)]
@@ -187,7 +236,23 @@ class Result:
         return f"<div><p>{heading}</p>{table}</div>"
 
 
+def chains_of(result: Result) -> tuple[StoredChain, ...]:
+    """The model of each sequence; none for the published method, or from format 1."""
+    return result._chains
+
+
+def check_sequence(result: Result, sequence: int) -> None:
+    """Sequence 0 may be asked of a result with none, and gives an empty answer."""
+    count = len(vars(result)["sequences"])
+    if not isinstance(sequence, (int, np.integer)) or not 0 <= sequence < max(count, 1):
+        raise ConvSeqError(
+            f"There is no sequence {sequence}. This result has {count}, numbered from 0."
+        )
+
+
 def _same(first: Any, second: Any) -> bool:
+    if isinstance(first, tuple):
+        return len(first) == len(second) and all(map(_same, first, second))
     if isinstance(first, pd.DataFrame):
         return first.equals(second)
     if isinstance(first, np.ndarray):
@@ -197,29 +262,12 @@ def _same(first: Any, second: Any) -> bool:
     return bool(first == second)
 
 
-def csv_paths(folder: Path, overwrite: bool) -> list[Path]:
-    paths = [folder / f"{name}.csv" for name in ("sequences", "events", "units")]
-    if not overwrite and (taken := [path for path in paths if path.exists()]):
-        raise ConvSeqError(f"{taken[0]} exists. Choose another folder, or allow overwriting.")
+def csv_paths(folder: str | Path, overwrite: bool, inputs: list[Any]) -> list[Path]:
+    """Where the three tables go, if they may."""
+    paths = [outputs.resolved(folder) / f"{name}.csv" for name in ("sequences", "events", "units")]
+    for path in paths:
+        proof = outputs.table_proof(
+            "a table as convseq writes it", COLUMNS[path.stem], lacking=path.stem == "units"
+        )
+        outputs.check_file(path, proof, overwrite, inputs, "Choose another folder.")
     return paths
-
-
-def write_csv(table: pd.DataFrame, path: Path) -> None:
-    """Write a table in which text stays text when a spreadsheet opens it."""
-
-    def defuse(value: Any) -> Any:
-        risky = isinstance(value, str) and (
-            value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r")
-        )
-        return f"'{value}" if risky else value
-
-    text = table.select_dtypes(exclude=["number", "bool"])
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        table.assign(**{str(name): text[name].map(defuse) for name in text}).to_csv(
-            path, index=False
-        )
-    except OSError as error:
-        raise ConvSeqError(
-            f"Cannot write {path}: {error.strerror}. Choose another place."
-        ) from error

@@ -4,7 +4,10 @@ import math
 from dataclasses import dataclass
 from numbers import Integral, Real
 
+from convseq.data import limits
 from convseq.errors import ConvSeqError
+
+_MOST = {"restarts": limits.MAX_RESTARTS, "surrogates": limits.MAX_SURROGATES}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,14 +28,15 @@ class Settings:
     stop_after_peaks
         Published method: stop early once every response has this many peaks above the threshold.
     restarts
-        Refined method: filters started at random in each round of discovery.
+        Refined method: filters started at random when the convSeq loss proposes sequences.
     max_sequences
         Refined method: the most that ``n_sequences="auto"`` looks for.
     surrogates
-        Refined method: shuffled copies of the data behind the events' p-values.
+        Refined method: shuffled copies of the data behind the events' p-values. A recording of
+        over 2,000 windows needs fewer, and gets fewer.
     sample_spikes
-        Refined method: spikes in the first sample of a long recording. Later samples hold 4 and
-        16 times as many. Raise it to look for rarer sequences, at a cost in time and memory.
+        Refined method: the most spikes from which the convSeq loss proposes sequences. The other
+        proposals, the tests and the scan use all of the recording.
     """
 
     learning_rate: float | None = None
@@ -41,7 +45,7 @@ class Settings:
     gaussian_width: float = 0.08
     stop_after_peaks: int | None = None
     restarts: int = 6
-    max_sequences: int = 16
+    max_sequences: int = 64
     surrogates: int = 20
     sample_spikes: int = 400_000
 
@@ -53,22 +57,23 @@ class Settings:
             if name.endswith(("_rate", "_weight", "_width")):
                 checked = positive_number(name, value, or_zero=name.endswith("_weight"))
             else:
-                checked = whole_number(name, value)
+                checked = whole_number(name, value, most=_MOST.get(name, math.inf))
             object.__setattr__(self, name, checked)
 
 
 def positive_number(name: str, value: object, *, or_zero: bool = False) -> float:
     """The value as a float, or an error that names the option."""
     if isinstance(value, Real) and not isinstance(value, bool):
-        number = float(value)
+        number = float(value) if abs(value) < 10**300 else math.inf
         if math.isfinite(number) and (number > 0 or (or_zero and number == 0)):
             return number
     kind = "zero or a positive number" if or_zero else "a positive number"
     raise ConvSeqError(f"{name} must be {kind}, not {value!r}.")
 
 
-def whole_number(name: str, value: object, *, least: int = 1) -> int:
+def whole_number(name: str, value: object, *, least: int = 1, most: float = math.inf) -> int:
     """The value as an int, or an error that names the option."""
-    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
+    if isinstance(value, Integral) and not isinstance(value, bool) and least <= int(value) <= most:
         return int(value)
-    raise ConvSeqError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    upper = f" and at most {most:,}" if math.isfinite(most) else ""
+    raise ConvSeqError(f"{name} must be a whole number of at least {least}{upper}, not {value!r}.")

@@ -3,14 +3,20 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from convseq.data import intervals, limits
+from convseq.data.behaviour import Behaviour
 from convseq.data.query import matching_rows
 from convseq.errors import ConvSeqError, listing
+
+if TYPE_CHECKING:
+    from convseq.data.raster import Raster
+
+_LEAST_JUMPS = 6  # or spikes in a train that jumps back; a few times out of order say nothing
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +53,7 @@ class Spikes:
     _frame: float | None = None  # seconds, for data that came in frames
     _resolution: float = 0.0  # seconds, for times that were stored as float32
     _origin: Mapping[str, Any] = field(default_factory=dict)
+    _behaviour: Behaviour = field(default_factory=Behaviour)
 
     @property
     def n_units(self) -> int:
@@ -77,7 +84,7 @@ def make_spikes(
 ) -> Spikes:
     """Check and clean what an adapter has read. `per_second` is the trains' ticks per second."""
     times: list[np.ndarray] = []
-    invalid, restarts, resolution = 0, 0, 0.0
+    invalid, resolution = 0, 0.0
     for train in trains:
         values = _numbers(train, len(times))
         if values.dtype.kind == "f" and values.itemsize < 8 and np.isfinite(values).any():
@@ -86,14 +93,11 @@ def make_spikes(
         clean = values.astype(np.float64, copy=False)
         if not (finite := np.isfinite(clean)).all():
             invalid, clean = invalid + int((~finite).sum()), clean[finite]
-        if len(falls := np.flatnonzero(clean[1:] < clean[:-1])):
-            # A few long falls between ordered runs, and not a shuffle.
-            restarts += len(falls) < len(clean) / 10 and -np.diff(clean).min() > np.ptp(clean) / 2
-            clean = np.sort(clean)
         times.append(clean)
         limits.check_units(len(times))
     if not times:
         raise ConvSeqError("There are no units in this source. Check that it holds sorted spikes.")
+    notes = [*notes, *_drop_padding(times), *_put_in_order(times)]
     # -1 is a common filler. It is a real time only on a clock that has other negative times.
     if all(((t[: np.searchsorted(t, 0)]) == -1).all() for t in times):
         invalid += sum(int(np.searchsorted(t, 0)) for t in times)
@@ -105,14 +109,8 @@ def make_spikes(
         raise ConvSeqError(f"None of the {len(times)} units has a spike. Check the source.")
 
     ids = as_ids(range(len(times)) if unit_ids is None else unit_ids)
-    notes = list(notes)
     if invalid:
         notes.append(f"{invalid:,} spike times were NaN, infinite or -1, and were left out.")
-    if restarts > 0.75 * len(times):
-        notes.append(
-            f"The spike times of {restarts} units jump back, as if the clock restarted. They were "
-            "sorted, which overlays the sessions. If so, put the sessions on one clock first."
-        )
     if repeated := [name for name, count in Counter(ids.tolist()).items() if count > 1]:
         notes.append(
             f"{len(repeated)} unit ids are used more than once ({listing(repeated)}). All units "
@@ -140,6 +138,48 @@ def make_spikes(
     )
 
 
+def _drop_padding(times: list[np.ndarray]) -> list[str]:
+    """Take out a value that repeats at the ends of trains, as no spike time does."""
+    ends = [
+        (t[0], t[1]) if side else (t[-1], t[-2]) for t in times if len(t) > 1 for side in (0, 1)
+    ]
+    repeated = Counter(outer for outer, inner in ends if outer == inner and outer != -1)
+    fillers = {value for value, units in repeated.items() if value == 0 or units > 1}
+    fillers |= {0.0 for t in times if len(t) > 2 and t[-1] == 0 and t[-2] > t[0] >= 0}
+    dropped = 0
+    for unit, train in enumerate(times if fillers else []):
+        real = np.flatnonzero(~np.isin(train, list(fillers)))
+        # One such value at the start may be a spike.
+        first, last = (real[0] * (real[0] > 1), real[-1] + 1) if len(real) else (0, 0)
+        dropped, times[unit] = dropped + len(train) - (last - first), train[first:last]
+    names = listing(f"{value:g}" for value in sorted(fillers))
+    return [
+        f"{dropped:,} values of {names} at the ends of trains are padding, and were left out."
+    ] * bool(dropped)
+
+
+def _put_in_order(times: list[np.ndarray]) -> list[str]:
+    """Sort each train, and say if that overlays stretches that each had a clock of their own."""
+    restarted, jumps, longest = 0, 0, 0
+    for unit, train in enumerate(times):
+        if (train[1:] < train[:-1]).any():
+            real = train[train != -1]
+            far = int((np.diff(real) < -np.ptp(real) / 4).sum()) if len(real) else 0
+            restarted, jumps, longest = (
+                restarted + bool(far),
+                jumps + far,
+                max(longest, len(real) * bool(far)),
+            )
+            times[unit] = np.sort(train)
+    if max(jumps, longest) < _LEAST_JUMPS:
+        return []
+    return [
+        f"The spike times of {restarted} units jump back, as if the clock restarted. They were "
+        "sorted, which overlays trials or sessions. If that is so, put them on one clock first, or "
+        "give a table with a trial column."
+    ]
+
+
 def _numbers(train: Any, position: int) -> np.ndarray:
     try:
         values = np.asarray(
@@ -165,7 +205,7 @@ def _numbers(train: Any, position: int) -> np.ndarray:
 
 def as_ids(values: Iterable[Any]) -> np.ndarray:
     """Ids as int64 if they all are whole numbers, and otherwise as text."""
-    items: list[Any] = [v.decode() if isinstance(v, bytes) else v for v in values]
+    items: list[Any] = [v.decode("utf-8", "replace") if isinstance(v, bytes) else v for v in values]
     numeric = all(isinstance(v, (int, float, np.integer, np.floating)) for v in items)
     if numeric and all(abs(v) < 2**63 and v == int(v) for v in items):
         return np.array([int(v) for v in items], dtype=np.int64)
@@ -212,3 +252,57 @@ def take_units(spikes: Spikes, rows: np.ndarray) -> Spikes:
         _rows=spikes._rows[rows],
         _observed=observed,
     )
+
+
+def matched(spikes: Spikes, unit_ids: np.ndarray, fitted_rows: np.ndarray) -> Spikes:
+    """The trains in the order of a fit's units. Those that the source lacks are empty."""
+    rows = match_ids(unit_ids, spikes.unit_ids)
+    # Rows tell apart units with one id, even if only some of them were analysed.
+    known = match_ids(fitted_rows, spikes._rows)
+    if (known >= 0).all() and np.array_equal(spikes.unit_ids[known], unit_ids):
+        rows = known
+    if (missing := rows < 0).all():
+        raise ConvSeqError(
+            f"None of the result's units ({listing(unit_ids, 4)}) is in this source "
+            f"({listing(spikes.unit_ids, 4)}). Units are matched by id, so give both the same ids."
+        )
+    taken, notes = take_units(spikes, np.where(missing, rows.max(), rows)), spikes.warnings
+    if missing.any():
+        notes += (
+            f"{missing.sum()} of the result's units are not in this source: "
+            f"{listing(unit_ids[missing])}.",
+        )
+    times = tuple(
+        train[:0] if absent else train for train, absent in zip(taken.times, missing, strict=True)
+    )
+    rows = np.where(missing, -1, taken._rows)
+    return replace(taken, times=times, unit_ids=unit_ids, warnings=notes, _rows=rows)
+
+
+# Other layers reach the details of Spikes and Raster through these, and users do not see them.
+def frame_of(spikes: Spikes) -> float | None:
+    """Seconds per frame, for data that came in frames."""
+    return spikes._frame
+
+
+def in_frames(spikes: Spikes, frame: float) -> Spikes:
+    """Rounded times as frames. Bins open a little early, so that no frame lies on an edge."""
+    return replace(spikes, _frame=frame, _resolution=max(frame / 2, spikes._resolution))
+
+
+def behaviour_of(spikes: Spikes) -> Behaviour:
+    return spikes._behaviour
+
+
+def origin_of(data: "Spikes | Raster") -> Mapping[str, Any]:
+    """Where the spikes came from, as JSON values."""
+    return data._origin
+
+
+def with_origin(spikes: Spikes, **facts: Any) -> Spikes:
+    return replace(spikes, _origin={**spikes._origin, **facts})
+
+
+def rows_in_source(data: "Spikes | Raster") -> np.ndarray:
+    """Each unit's row in its source, or -1 for one that the source lacks."""
+    return data._rows

@@ -33,7 +33,11 @@ def verdict(sequences: pd.DataFrame, parameters: dict[str, Any]) -> str:
     found = sequences[sequences["significant"]]
     events = counted(int(found["n_events"].sum()), "event")
     if parameters["applied"]:
-        return f"{events.capitalize()} of {counted(len(found), 'sequence')} fitted earlier."
+        text = f"{events.capitalize()} of {counted(len(found), 'sequence')} fitted earlier."
+        if control := parameters.get("shuffled_names"):
+            mean = control["mean_events"]
+            text += f" With the units' names shuffled, the same scan finds {mean:.3g}."
+        return text
     if parameters["method"] == "published":
         return (
             f"{len(found)} of {counted(len(sequences), 'filter')} passed the paper's threshold, "
@@ -55,13 +59,27 @@ def verdict(sequences: pd.DataFrame, parameters: dict[str, Any]) -> str:
     return f"Found {' and '.join(parts)}, with {events}."
 
 
-def scope(n_units: int, epochs: np.ndarray, parameters: dict[str, Any]) -> str:
+def windows(parameters: dict[str, Any]) -> str:
+    """The time scales that were searched."""
+    if parameters["window"] == "auto":
+        searched = parameters["windows"]
+        count = counted(len(searched), "window")
+        return f"{count} searched, from {searched[0]:.3g} to {searched[-1]:.3g} s"
+    return f"window {', '.join(f'{window:g}' for window in np.atleast_1d(parameters['window']))} s"
+
+
+def scope(
+    n_units: int, epochs: np.ndarray, events: pd.DataFrame, parameters: dict[str, Any]
+) -> str:
     """What was analysed, and how."""
-    windows = ", ".join(f"{window:g}" for window in np.atleast_1d(parameters["window"]))
+    share = ""
+    if parameters["applied"] and len(epochs) > 1:
+        held = len(np.unique(np.searchsorted(epochs[:, 0], events["peak_time"], side="right")))
+        share = f" {held:,} of the epochs ({held / len(epochs):.0%}) hold an event."
     return (
         f"{counted(n_units, 'unit')}, {np.diff(epochs).sum():,.1f} s in "
-        f"{counted(len(epochs), 'epoch')}; window {windows} s, bins of "
-        f"{parameters['scan_bin_size']:.3g} s, {parameters['method']} method."
+        f"{counted(len(epochs), 'epoch')}; {windows(parameters)}, bins of "
+        f"{parameters['scan_bin_size']:.3g} s, {parameters['method']} method.{share}"
     )
 
 

@@ -7,7 +7,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from convseq.adapters.load import spikes_for
-from convseq.data.result import Result
+from convseq.data.alignment import PHASES
+from convseq.data.options import stored_options
+from convseq.data.result import Result, check_sequence
 from convseq.data.spikes import Spikes
 from convseq.errors import ConvSeqError
 
@@ -25,6 +27,8 @@ _COLOURS = (
     "#117733",
 )
 GREY = "#8c8c8c"
+_LABEL_LENGTH = 24
+_SHOWN_WINDOWS = 14
 
 
 def colour(sequence: int) -> str:
@@ -60,11 +64,7 @@ def spikes_in(result: Result, source: Any) -> Spikes:
 
 def units_of(result: Result, sequence: int) -> pd.DataFrame:
     """A sequence's units in order, indexed by their place in the result; perhaps none."""
-    count = len(result.sequences)
-    if not 0 <= sequence < max(count, 1):
-        raise ConvSeqError(
-            f"There is no sequence {sequence}. This result has {count}, numbered from 0."
-        )
+    check_sequence(result, sequence)
     units = result.units
     return units[units["sequence"] == sequence].reset_index(drop=True).sort_values("rank")
 
@@ -75,20 +75,43 @@ def events_of(result: Result, sequence: int) -> pd.DataFrame:
     return events[events["sequence"] == sequence].fillna({"speed": 1.0})
 
 
+def passing_times(result: Result, sequence: int) -> np.ndarray:
+    """(events, PHASES) seconds at which a sequence's events pass each phase, or NaN."""
+    check_sequence(result, sequence)
+    events, knots = events_of(result, sequence).index, result.alignment
+    knots, times = knots[knots["event"].isin(events)], np.full((len(events), len(PHASES)), np.nan)
+    phase = np.rint(knots["phase"].to_numpy() * (len(PHASES) - 1)).astype(int)
+    times[events.get_indexer(knots["event"]), phase] = knots["time"]
+    return times
+
+
+def brief(name: str) -> str:
+    """A user's text, short enough for a label."""
+    return name if len(name) <= _LABEL_LENGTH else name[: _LABEL_LENGTH - 1] + "…"
+
+
 def between(train: np.ndarray, start: float, stop: float) -> np.ndarray:
     return train[slice(*np.searchsorted(train, [start, stop]))]
 
 
-def shown_range(result: Result, time_range: tuple[float, float] | None) -> tuple[float, float]:
+def shown_range(
+    result: Result, time_range: tuple[float, float] | None, sequence: int | None = None
+) -> tuple[float, float]:
     """The range asked for, or else a stretch short enough to read that holds several events."""
     if time_range is not None:
         if len(time_range) != 2 or not time_range[0] < time_range[1]:
             raise ConvSeqError(f"time_range must be (start, stop) in seconds, not {time_range!r}.")
         return time_range
     first, last, events = result.epochs[0, 0], result.epochs[-1, 1], result.events
-    length = 14 * float(
-        np.max(result.parameters["window"]) / np.median(np.abs(result.parameters["speeds"] or 1))
-    )
+    options, sequences = stored_options(result.parameters), result.sequences
+    window = options.windows[len(options.windows) // 2 if options.automatic else -1]
+    if options.automatic and len(sequences):  # at the scale of one sequence, and of those like it
+        window = 2 * sequences["duration"][sequence or 0]
+        alike = np.abs(np.log(2 * sequences["duration"] / window)) < 1
+        events = events[alike.to_numpy()[events["sequence"]]]
+    if options.speeds is not None:
+        window /= np.median(np.abs(events["speed"])) if len(events) else 1
+    length = _SHOWN_WINDOWS * window
     if len(events):
         # The earliest stretch that shows the most sequences, and then the most events.
         peaks = events["peak_time"].to_numpy()

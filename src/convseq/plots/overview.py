@@ -115,7 +115,7 @@ def overview(
         templates.sorted_filter(result, sequence=k, ax=left).set_title(
             f"Sequence {k}: filter", loc="left"
         )
-        templates.triggered_average(result, spikes, sequence=k, ax=middle).set_title(
+        templates.phase_average(result, spikes, sequence=k, ax=middle).set_title(
             f"Average of {summary.counted(sequences['n_events'][k], 'event')}", loc="left"
         )
         p_value, order = (

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from convseq.data.alignment import locate
 from convseq.data.result import Result
 from convseq.plots import common
 from convseq.plots.common import GREY, colour
@@ -47,7 +48,10 @@ def raster(
     -------
     matplotlib.axes.Axes
     """
-    spikes, (start, stop) = common.spikes_in(result, source), common.shown_range(result, time_range)
+    spikes, (start, stop) = (
+        common.spikes_in(result, source),
+        common.shown_range(result, time_range, sequence if len(result.sequences) else None),
+    )
     order = np.arange(spikes.n_units)
     label = "Unit (source order)"
     if sequence is not None and len(units := common.units_of(result, sequence)):
@@ -85,27 +89,25 @@ def _owners(
     result: Result, trains: list[np.ndarray], start: float, stop: float
 ) -> list[np.ndarray]:
     """For each spike, the sequence that expects it there, or -1."""
-    owners = [np.full(len(train), -1) for train in trains]
+    sizes, times, alignment = (
+        [len(train) for train in trains],
+        np.concatenate(trains),
+        result.alignment,
+    )
+    unit, owner = np.repeat(np.arange(len(trains)), sizes), np.full(len(times), -1)
+    events, units, half_bin = result.events, result.units, result.parameters["scan_bin_size"] / 2
+    events = events[(events["stop_time"] > start) & (events["start_time"] < stop)]
     for row in result.sequences.to_dict("records")[::-1]:
-        events, units = (
-            common.events_of(result, row["sequence"]),
-            common.units_of(result, row["sequence"]),
-        )
-        events = events[(events["stop_time"] > start) & (events["start_time"] < stop)]
-        if events.empty:
+        if (own := events[events["sequence"] == row["sequence"]]).empty:
             continue
-        peak, speed = events["peak_time"].to_numpy(), events["speed"].to_numpy()
-        members = units[units["member"]].fillna({"jitter": row["window"] / 40})
-        for unit, latency, jitter in zip(
-            members.index, members["latency"], members["jitter"], strict=True
-        ):
-            due = peak + (latency - row["duration"] / 2) / speed
-            nearest = np.searchsorted((due[1:] + due[:-1]) / 2, trains[unit])
-            slack = (
-                _REACH * jitter / np.abs(speed[nearest]) + result.parameters["scan_bin_size"] / 2
-            )
-            owners[unit][np.abs(trains[unit] - due[nearest]) <= slack] = row["sequence"]
-    return owners
+        table = units[units["sequence"] == row["sequence"]].fillna({"jitter": row["window"] / 40})
+        latency, jitter, member = (
+            table[name].to_numpy()[unit] for name in ("latency", "jitter", "member")
+        )
+        event, phase = locate(own, alignment, row["duration"], times)
+        slack = _REACH * jitter + half_bin * own["speed"].fillna(1).abs().reindex(event).to_numpy()
+        owner[member & (np.abs(phase * row["duration"] - latency) <= slack)] = row["sequence"]
+    return np.split(owner, np.cumsum(sizes)[:-1])
 
 
 def _dots(ax: Axes, times: np.ndarray, rows: np.ndarray, owners: np.ndarray, n_rows: int) -> None:
@@ -153,7 +155,9 @@ def response(
     """
     refined = result.parameters["method"] == "refined"
     ax = common.prepared(ax, "Time (s)", "Score (nats)" if refined else "Response (a.u.)", (10, 2))
-    start, stop = common.shown_range(result, time_range)
+    start, stop = common.shown_range(
+        result, time_range, sequence if len(result.sequences) else None
+    )
     ax.set_xlim(start, stop)
     if result.sequences.empty:
         return common.say(ax, "No sequences")
@@ -194,6 +198,8 @@ def gallery(
 ) -> np.ndarray:
     """Draw single events, evenly spaced by score from the best to the weakest.
 
+    Each has its path through the sequence drawn over its spikes.
+
     Parameters
     ----------
     result, source
@@ -215,9 +221,7 @@ def gallery(
         common.prepared(ax, "From middle (s)", "" if index else "Member, in order")
         if index < len(places):
             place = places[index]
-            _single_event(
-                ax, result, spikes.times, units.index[units["member"]], events.iloc[place]
-            )
+            _single_event(ax, result, spikes.times, units[units["member"]], events.iloc[place])
             name = {len(events) - 1: "weakest", 0: "best"}.get(
                 place, "typical" if 0.4 <= place / len(events) <= 0.6 else ""
             )
@@ -231,8 +235,9 @@ def gallery(
 
 
 def _single_event(
-    ax: Axes, result: Result, times: Sequence[np.ndarray], members: pd.Index, event: pd.Series
+    ax: Axes, result: Result, times: Sequence[np.ndarray], units: pd.DataFrame, event: pd.Series
 ) -> None:
+    members = units.index
     half, peak = (
         0.8 * (event["stop_time"] - event["start_time"]) + 3 * result.parameters["scan_bin_size"],
         event["peak_time"],
@@ -247,5 +252,12 @@ def _single_event(
         np.concatenate([owners[u] for u in members]),
         len(members),
     )
+    path, duration = (
+        result.alignment.query(f"event == {event.name}"),
+        result.sequences["duration"][int(event["sequence"])],
+    )
+    ranks = np.interp(path["phase"] * duration, units["latency"], np.arange(len(members)))
+    ax.plot(path["time"] - peak, ranks, color="black", lw=1, alpha=0.8, label="path")
+    ax.locator_params(axis="x", nbins=4)
     ax.set(xlim=(-half, half), ylim=(-1, len(members)))
     ax.locator_params(axis="y", integer=True)

@@ -2,7 +2,13 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import NullFormatter, ScalarFormatter
+from matplotlib.ticker import (
+    LogLocator,
+    NullFormatter,
+    NullLocator,
+    ScalarFormatter,
+    StrMethodFormatter,
+)
 
 from convseq.core.kernel.timeline import covered
 from convseq.data.result import Result
@@ -51,6 +57,13 @@ def null(result: Result, *, sequence: int = 0, ax: Axes | None = None) -> Axes:
             yscale="log",
             ylim=(0.01, 4 * max(table["n_observed"].max(), table["n_expected"].max(), 1)),
         )
+        # Within a decade or two, matplotlib would label every minor tick.
+        ax.xaxis.set(
+            major_locator=LogLocator(subs=(1, 3)),
+            major_formatter=StrMethodFormatter("{x:g}"),
+            minor_formatter=NullFormatter(),
+        )
+        ax.yaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_locator=NullLocator())
     ax.axvline(
         result.sequences["threshold"][sequence], color="black", ls="--", lw=0.8, label="threshold"
     )
@@ -118,7 +131,8 @@ def event_speed(result: Result, *, ax: Axes | None = None) -> Axes:
             label=f"sequence {k}",
         )
     if result.parameters["speeds"] is None:
-        ax.set(yscale="log", ylim=(0.35, 2.8), yticks=[0.5, 1, 2])
+        ax.set(yscale="log", yticks=[0.25, 0.5, 1, 2, 4])
+        ax.set_ylim(min(0.35, 0.9 * events["speed"].min()), max(2.8, 1.1 * events["speed"].max()))
         ax.yaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
     ax.set_xlim(result.epochs[0, 0], result.epochs[-1, 1])
     return ax

@@ -11,6 +11,9 @@ import numpy as np
 from convseq.adapters.nwb.transaction import recover
 from convseq.errors import ConvSeqError
 
+SESSION = ("identifier", "session_start_time", "timestamps_reference_time")
+_DEEPEST = 12
+
 
 def text(value: Any) -> str:
     """A stored string, however the writer stored it."""
@@ -28,30 +31,55 @@ def open_nwb(path: Path) -> Iterator[h5py.File]:
 
 
 @contextmanager
-def open_hdf5(source: Any, path: Path, mode: str = "r") -> Iterator[h5py.File]:
+def open_hdf5(source: Any, path: Path, mode: str = "r", **options: Any) -> Iterator[h5py.File]:
     """Open a path or a file object, and say exactly what is wrong if it is not NWB 2."""
     try:
-        file = h5py.File(source, mode)
+        file = h5py.File(source, mode, **options)
     except OSError as error:
         raise ConvSeqError(_diagnose(path, error)) from error
     with file:
-        version = file.attrs.get("nwb_version")
-        if version is None and isinstance(file.get("nwb_version"), h5py.Dataset):
-            version = file["nwb_version"][()]
-        if version is None:
-            raise ConvSeqError(
-                f"{path} is an HDF5 file but not NWB: it has no nwb_version. Convert it to NWB "
-                "first."
-            )
-        if text(version).removeprefix("NWB-").startswith("1."):
-            raise ConvSeqError(
-                f"{path} is NWB 1 (version {text(version)}), and convseq reads NWB 2. Convert it "
-                "first."
-            )
         try:
+            _check_version(file, path)
             yield file
-        except RuntimeError as error:
-            raise ConvSeqError(f"{path} is damaged ({error}). Restore it from a copy.") from error
+        except (RuntimeError, KeyError, OSError, UnicodeDecodeError) as error:
+            raise ConvSeqError(
+                f"{path} is damaged or incomplete ({error}). Restore it from a copy."
+            ) from error
+
+
+def _check_version(file: h5py.File, path: Path) -> None:
+    version = file.attrs.get("nwb_version")
+    if version is None and isinstance(file.get("nwb_version"), h5py.Dataset):
+        version = file["nwb_version"][()]
+    if version is None:
+        raise ConvSeqError(
+            f"{path} is an HDF5 file but not NWB: it has no nwb_version. Convert it to NWB first."
+        )
+    if text(version).removeprefix("NWB-").startswith("1."):
+        raise ConvSeqError(
+            f"{path} is NWB 1 (version {text(version)}), and convseq reads NWB 2. Convert it first."
+        )
+
+
+def session_of(file: h5py.File) -> dict[str, str]:
+    return {key: text(file[key][()]) for key in SESSION if key in file}
+
+
+def session_in_memory(nwbfile: Any) -> dict[str, str]:
+    values = {key: value for key in SESSION if (value := getattr(nwbfile, key, None)) is not None}
+    return {key: v if isinstance(v, str) else v.isoformat() for key, v in values.items()}
+
+
+def member(group: h5py.Group, name: str) -> Any:
+    """A group's child, or an error that names the file that a link to it needs."""
+    if (child := group.get(name)) is None and isinstance(
+        link := group.get(name, getlink=True), h5py.ExternalLink
+    ):
+        raise ConvSeqError(
+            f"{group.name.rstrip('/')}/{name} is a link into {link.filename}, which is missing or "
+            "lacks it. Put that file back beside this one."
+        )
+    return group[name] if child is None else child
 
 
 def _diagnose(path: Path, error: OSError) -> str:
@@ -75,12 +103,23 @@ def _diagnose(path: Path, error: OSError) -> str:
     return f"{path} is damaged ({error}). Restore it from a copy."
 
 
-def typed_groups(group: h5py.Group) -> Iterator[h5py.Group]:
-    """Every NWB object below a group. Links to other places and files are not followed."""
+def typed_groups(group: h5py.Group, path: str = "") -> Iterator[tuple[str, h5py.Group]]:
+    """Every NWB object below a group, with its path here. Links into other files are followed."""
     for name in group:
-        if name != "specifications" and isinstance(group.get(name, getlink=True), h5py.HardLink):
-            child = group[name]
-            if isinstance(child, h5py.Group) and child.name.count("/") < 12:
-                if "neurodata_type" in child.attrs:
-                    yield child
-                yield from typed_groups(child)
+        link, own = group.get(name, getlink=True), f"{path}/{name}"
+        if (
+            name == "specifications"
+            or isinstance(link, h5py.SoftLink)
+            or own.count("/") >= _DEEPEST
+        ):
+            continue
+        # Raw data often lives in a file that was not copied along, and is not needed.
+        child = (
+            member(group, name)
+            if own == "/units" or isinstance(link, h5py.HardLink)
+            else group.get(name)
+        )
+        if isinstance(child, h5py.Group):
+            if "neurodata_type" in child.attrs:
+                yield own, child
+            yield from typed_groups(child, own)

@@ -2,6 +2,9 @@
 
 import io
 import uuid
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from typing import Any
 
@@ -15,6 +18,14 @@ from convseq.data.result import Result
 _STUB = "/analysis/stub"
 
 
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """hdmf warns of its own internals, which a user can do nothing about."""
+    with warnings.catch_warnings(action="ignore"):
+        yield
+
+
+@_quiet()
 def stage(result: Result, name: str, rows: np.ndarray | None = None) -> bytes:
     """A whole NWB file with the result. With `rows`, its units point into a stand-in table."""
     from hdmf.common import DynamicTable

@@ -7,17 +7,19 @@ import h5py
 import numpy as np
 
 from convseq.adapters.nwb.files import text
-from convseq.data.result import COLUMNS, Result, make_table
+from convseq.data.result import COLUMNS, Result, chains_of, make_table
+from convseq.data.stored import checked, digest, pack_chains, unpack_chains
 from convseq.errors import ConvSeqError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _UNIT_COLUMNS = [name for name in COLUMNS["units"] if name not in ("sequence", "unit_id")]
-_MEANINGS = {
+_MODEL_COLUMNS = ("n_states", "step", "onset")
+COLUMN_MEANINGS = {
     "sequence": "Number of the sequence, from 0.",
     "significant": "Whether the sequence passed its test.",
     "p_value": "Probability of evidence this strong by chance.",
     "order_p_value": "Probability of an order this consistent in unordered bursts.",
-    "q_value": "Lowest false discovery rate at which the event is kept.",
+    "q_value": "Lowest false discovery rate at which the event, or the unit as a member, is kept.",
     "n_events": "Number of events.",
     "n_members": "Number of member units.",
     "duration": "Seconds from the first member to the last, at speed 1.",
@@ -37,6 +39,13 @@ _MEANINGS = {
     "member": "Whether the unit belongs to each sequence.",
     "spikes_per_event": "Bins that the unit fills in a typical event of each sequence.",
     "filters": "The unit's row of each sequence's filter, as (sequence, bin).",
+    "chains": "The unit's spikes above its background in each state of each sequence's model.",
+    "n_states": "Number of states in the sequence's model.",
+    "step": "Seconds that a state typically lasts.",
+    "onset": "Seconds from the start of the first state to phase 0.",
+    "event": "Row of the event among all events, in order of peak_time and then sequence.",
+    "phase": "Place in the sequence, from 0 at its start to 1 at its end.",
+    "time": "When the event passes that phase, in seconds.",
     "n_observed": "Candidate events with at least this score.",
     "n_expected": "Chance events expected with at least this score.",
     "loss": "The convSeq loss at each optimisation step.",
@@ -77,7 +86,7 @@ def build_module(
         # An empty table is valid, but upsets the tools that read NWB.
         if count := len(next(iter(arrays.values()))):
             data = [
-                VectorData(name=key, description=_MEANINGS[key], data=packed(v))
+                VectorData(name=key, description=COLUMN_MEANINGS[key], data=packed(v))
                 for key, v in arrays.items()
             ]
             module.add(
@@ -89,6 +98,25 @@ def build_module(
                 )
             )
 
+    def add_series(suffix: str, description: str, data: np.ndarray, times: np.ndarray) -> None:
+        steps = np.diff(times)
+        regular = len(steps) and steps[0] > 0 and np.allclose(steps, steps.mean(), 1e-3, 0)
+        clock = (
+            {"starting_time": float(times[0]), "rate": 1 / steps.mean()}
+            if regular
+            else {"timestamps": packed(times)}
+        )
+        module.add(
+            TimeSeries(
+                name=f"{name}_{suffix}",
+                data=packed(data),
+                unit="n.a.",
+                description=description,
+                **clock,
+            )
+        )
+
+    alignment, chains = result.alignment, chains_of(result)
     sequences, events, units, n_units = (
         result.sequences,
         result.events,
@@ -97,11 +125,23 @@ def build_module(
     )
     for k, own in events.groupby("sequence"):
         add(f"seq{k}", f"Events of sequence {k}.", own.drop(columns="sequence"), TimeIntervals)
+        if len(path := alignment[alignment["event"].isin(own.index)].sort_values("time")):
+            meaning = f"Phase of sequence {k}, from 0 to 1. It holds only within {name}_seq{k}."
+            add_series(f"phase{k}", meaning, path["phase"].to_numpy(), path["time"].to_numpy())
+    add("alignment", "When each event passes each phase.", alignment)
     add("sequences", "One row per fitted sequence.", sequences)
     by_unit = {"unit_id": result.unit_ids}
     if len(sequences):
         by_unit |= {key: units[key].to_numpy().reshape(-1, n_units).T for key in _UNIT_COLUMNS}
         by_unit["filters"] = result.filters.transpose(1, 0, 2)
+    if chains:
+        excess, models = pack_chains(chains)
+        by_unit["chains"] = excess.transpose(1, 0, 2)
+        add(
+            "chains",
+            "One row per sequence, about its model.",
+            dict(zip(_MODEL_COLUMNS, models.T, strict=True)),
+        )
     links: tuple[Any, ...] = ()
     if table is not None and rows is not None:
         links = (
@@ -119,6 +159,7 @@ def build_module(
     )
     stored = {
         "format_version": FORMAT_VERSION,
+        "digest": digest(result),
         "filter_width": result.filters.shape[2],
         "n_responses": len(result.responses),
         "warnings": list(result.warnings),
@@ -130,23 +171,8 @@ def build_module(
         {"parameter": list(stored), "value": [json.dumps(v) for v in stored.values()]},
     )
     if result.responses.size:
-        times, parameters = result.response_times, result.parameters
-        step = parameters["scan_bin_size"] * parameters["response_pool"]
-        regular = np.allclose(np.diff(times), step, rtol=1e-3, atol=0)
-        clock = (
-            {"starting_time": float(times[0]), "rate": 1 / step}
-            if regular
-            else {"timestamps": packed(times)}
-        )
-        module.add(
-            TimeSeries(
-                name=f"{name}_response",
-                data=packed(result.responses),
-                unit="n.a.",
-                description="Response of each sequence's filter, one column per sequence.",
-                **clock,
-            )
-        )
+        meaning = "Response of each sequence's filter, one column per sequence."
+        add_series("response", meaning, result.responses, result.response_times)
     return module
 
 
@@ -156,6 +182,13 @@ def is_result(module: Any) -> bool:
         return False
     names = module.get(f"{module.name.rsplit('/', 1)[-1]}_parameters/parameter")
     return isinstance(names, h5py.Dataset) and len(names) > 0 and text(names[0]) == "format_version"
+
+
+def stored_digest(module: h5py.Group) -> str | None:
+    """What the result amounted to when it was written. Format 1 did not record that."""
+    table = module[f"{module.name.rsplit('/', 1)[-1]}_parameters"]
+    values = dict(zip(table["parameter"].asstr()[()], table["value"].asstr()[()], strict=True))
+    return json.loads(values["digest"]) if "digest" in values else None
 
 
 def read_module(module: h5py.Group) -> Result:
@@ -168,6 +201,7 @@ def read_module(module: h5py.Group) -> Result:
             if data.dtype.kind in "OS"
             else data[()]
             for key, data in group.items()
+            if key in COLUMN_MEANINGS  # a user may have added columns
         }
 
     table = read("parameters")
@@ -175,24 +209,26 @@ def read_module(module: h5py.Group) -> Result:
         str(key): json.loads(value)
         for key, value in zip(table["parameter"], table["value"], strict=True)
     }
-    if (version := stored.pop("format_version")) != FORMAT_VERSION:
+    if (version := stored.pop("format_version")) not in range(1, FORMAT_VERSION + 1):
         raise ConvSeqError(
             f"The result {name!r} has format version {version}, and this convseq reads "
-            f"{FORMAT_VERSION}. Upgrade convseq."
+            f"up to {FORMAT_VERSION}. Upgrade convseq."
         )
+    stored.pop("digest", None)
     width, n_responses, notes = (
         stored.pop(key) for key in ("filter_width", "n_responses", "warnings")
     )
     by_unit, spans, fitted, null = read("units"), read("analysed"), read("sequences"), read("null")
     ids = by_unit["unit_id"]
     sequences = make_table("sequences", [fitted] if fitted else [], ids)
-    count = len(sequences)
+    count, models, knots = len(sequences), read("chains"), read("alignment")
+    by_unit.setdefault("q_value", np.full((len(ids), count), np.nan))
     events = [{"sequence": k, **read(f"seq{k}")} for k in np.flatnonzero(sequences["n_events"])]
     units = [
         {"sequence": k, "unit_id": ids, **{key: by_unit[key][:, k] for key in _UNIT_COLUMNS}}
         for k in range(count)
     ]
-    return Result(
+    result = Result(
         sequences=sequences,
         events=make_table("events", events, ids).sort_values(
             ["peak_time", "sequence"], ignore_index=True
@@ -206,11 +242,18 @@ def read_module(module: h5py.Group) -> Result:
         responses=module[f"{name}_response/data"][()]
         if count
         else np.empty((n_responses, 0), np.float32),
-        loss=read("loss")["loss"],
+        loss=read("loss").get("loss", np.empty(0, np.float32)),
         epochs=np.c_[spans["first"], spans["last"]],
         parameters=_nest(stored),
         warnings=tuple(notes),
+        alignment=make_table("alignment", [knots], ids) if knots else None,
+        _chains=unpack_chains(
+            by_unit["chains"].transpose(1, 0, 2), np.c_[*(models[c] for c in _MODEL_COLUMNS)]
+        )
+        if models
+        else (),
     )
+    return checked(result)
 
 
 def _flatten(nested: dict[str, Any]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """One view of NWB objects, whether they are in HDF5, in Zarr or in memory."""
 
+import json
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -10,7 +11,8 @@ import h5py
 import numpy as np
 
 from convseq.adapters import zarr_store
-from convseq.adapters.nwb.files import text, typed_groups
+from convseq.adapters.nwb.files import member, text, typed_groups
+from convseq.data import limits
 from convseq.errors import ConvSeqError, listing
 
 
@@ -24,6 +26,7 @@ class NwbObject:
     array: Callable[[str], Any]
     attribute: Callable[[str, str], Any]
     region_table: Callable[[str], "NwbObject"]
+    location: Callable[[Any], str]  # of the electrode group that a cell of this table refers to
 
     @property
     def name(self) -> str:
@@ -37,8 +40,24 @@ class NwbObject:
     def is_roi_series(self) -> bool:
         return {"rois", "data"} <= set(self.names)
 
+    def times(self) -> np.ndarray:
+        """The time of each sample of a series."""
+        if "timestamps" in self.names:
+            return self.read("timestamps").astype(np.float64)
+        start = float(np.ravel(self.array("starting_time")[...])[0])
+        rate = float(self.attribute("starting_time", "rate") or np.nan)
+        return start + np.arange(np.shape(self.array("data"))[0]) / rate
+
     def read(self, name: str) -> np.ndarray:
-        values = np.asarray(self.array(name)[:])
+        data = self.array(name)
+        limits.check(
+            np.prod(np.shape(data), dtype=float),
+            limits.MAX_DENSE_CELLS,
+            f"values of {self.path}/{name}",
+            8,
+            "The file may be damaged.",
+        )
+        values = np.asarray(data[:])
         if (
             values.dtype.kind in "OST"
             and values.ndim == 1
@@ -49,10 +68,10 @@ class NwbObject:
 
     def ends(self, name: str, n_rows: int) -> np.ndarray:
         """The offsets that delimit each row of a ragged column, checked against its data."""
-        ends, size = (
-            np.r_[0, self.read(f"{name}_index").astype(np.int64)],
-            np.shape(self.array(name))[0],
-        )
+        index, size = self.read(f"{name}_index"), np.shape(self.array(name))[0]
+        if index.dtype.kind == "O":  # early MatNWB stored a region reference for each row
+            index = np.cumsum([len(self.array(name)[region]) if region else 0 for region in index])
+        ends = np.r_[0, index.astype(np.int64)]
         if ends[-1] != size or len(ends) != n_rows + 1 or (np.diff(ends) < 0).any():
             raise ConvSeqError(
                 f"In {self.path} the index and the data of {name} disagree: the index has "
@@ -79,33 +98,47 @@ def choose(objects: list[NwbObject], wanted: str | None, what: str, option: str)
 
 
 def in_hdf5(file: h5py.File) -> list[NwbObject]:
-    def view(group: h5py.Group) -> NwbObject:
+    def view(path: str, group: h5py.Group) -> NwbObject:
+        def region_table(name: str) -> NwbObject:
+            # A reference holds within the file of its column, which may be a linked one.
+            column = member(group, name)
+            table = column.file[column.attrs["table"]]
+            return view(table.name, table)
+
         return NwbObject(
-            group.name,
+            path,
             text(group.attrs.get("neurodata_type")),
             tuple(group),
-            group.__getitem__,
-            lambda name, key: group[name].attrs.get(key),
-            lambda name: view(file[group[name].attrs["table"]]),
+            lambda name: member(group, name),
+            lambda name, key: member(group, name).attrs.get(key),
+            region_table,
+            lambda cell: text(group["electrode_group"].file[cell].attrs.get("location", "")),
         )
 
-    return [view(group) for group in typed_groups(file)]
+    return [view(*found) for found in typed_groups(file)]
 
 
 def in_zarr(root: Path) -> list[NwbObject]:
-    def view(folder: Path) -> NwbObject:
-        def region_table(name: str) -> NwbObject:
-            link = zarr_store.attributes(folder / name)["table"]
-            link = link.get("value", link.get("_REFERENCE", link))
-            return view(root / link["path"].lstrip("/"))
+    def target(link: Any) -> Path:
+        link = json.loads(link) if isinstance(link, str) else link
+        link = link.get("value", link.get("_REFERENCE", link))
+        return root / str(link.get("source") or ".") / link["path"].lstrip("/")
 
+    def view(folder: Path) -> NwbObject:
+        attributes = zarr_store.attributes(folder)
+        parts = {
+            link["name"]: target(link)
+            for link in attributes.get("zarr_link", attributes.get("_LINKS", []))
+        }
+        parts |= {child.name: child for child in sorted(folder.iterdir()) if child.is_dir()}
         return NwbObject(
-            "/" + folder.relative_to(root).as_posix(),
-            str(zarr_store.attributes(folder).get("neurodata_type")),
-            tuple(sorted(child.name for child in folder.iterdir() if child.is_dir())),
-            lambda name: zarr_store.open_array(folder / name),
-            lambda name, key: zarr_store.attributes(folder / name).get(key),
-            region_table,
+            "/" + Path(os.path.relpath(folder, root)).as_posix(),
+            str(attributes.get("neurodata_type")),
+            tuple(parts),
+            lambda name: zarr_store.open_array(parts[name]),
+            lambda name, key: zarr_store.attributes(parts[name]).get(key),
+            lambda name: view(target(zarr_store.attributes(parts[name])["table"])),
+            lambda cell: str(zarr_store.attributes(target(cell)).get("location", "")),
         )
 
     def walk() -> Iterator[NwbObject]:
@@ -125,8 +158,10 @@ def in_memory(container: Any) -> NwbObject:
     """A pynwb table or series."""
     if hasattr(container, "colnames"):
         arrays = {column.name: column.data for column in (container.id, *container.columns)}
-    elif hasattr(container, "rois") and hasattr(container, "data"):
-        arrays = {"data": container.data, "rois": container.rois.data}
+    elif hasattr(container, "timestamps") and hasattr(container, "data"):
+        arrays = {"data": container.data} | (
+            {"rois": container.rois.data} if hasattr(container, "rois") else {}
+        )
         if container.timestamps is None:
             arrays["starting_time"] = np.float64(container.starting_time)
         else:
@@ -153,7 +188,14 @@ def in_memory(container: Any) -> NwbObject:
         tuple(arrays),
         array,
         lambda _, key: getattr(container, key, None),
-        lambda name: in_memory(getattr(container, name).table),
+        lambda name: in_memory(
+            next(
+                c
+                for c in (*getattr(container, "columns", ()), getattr(container, "rois", None))
+                if getattr(c, "name", "") == name
+            ).table
+        ),
+        lambda cell: str(cell.location),
     )
 
 

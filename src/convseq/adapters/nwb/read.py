@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -13,14 +14,14 @@ import pandas as pd
 from convseq.adapters import zarr_store
 from convseq.adapters.arrays import from_frames, ticks_per_second
 from convseq.adapters.nwb import objects
-from convseq.adapters.nwb.files import open_nwb, text
+from convseq.adapters.nwb.behaviour import behaviour_in
+from convseq.adapters.nwb.files import SESSION, open_nwb, session_in_memory, session_of, text
 from convseq.adapters.nwb.objects import NwbObject, choose
 from convseq.data import intervals, limits
 from convseq.data.spikes import Spikes, make_spikes
 from convseq.errors import ConvSeqError
 
 _PIECE = 4_000_000  # spike times read at once
-_SESSION = ("identifier", "session_start_time", "timestamps_reference_time")
 
 
 def from_path(
@@ -37,9 +38,11 @@ def from_path(
             raise ConvSeqError(
                 f"{path} is a Zarr store, but neither NWB nor a saved sorting. Check the path."
             )
-        return _read(objects.in_zarr(path), {}, table, series, threshold, per_second)
+        return _read(
+            objects.in_zarr(path), _zarr_session(path), table, series, threshold, per_second
+        )
     with open_nwb(path) as file:
-        return _read(objects.in_hdf5(file), _session(file), table, series, threshold, per_second)
+        return _read(objects.in_hdf5(file), session_of(file), table, series, threshold, per_second)
 
 
 def from_open_file(
@@ -47,7 +50,7 @@ def from_open_file(
 ) -> Spikes:
     if not isinstance(file, h5py.File) or not file:
         raise ConvSeqError("Give an open h5py.File, or the path of the NWB file.")
-    return _read(objects.in_hdf5(file), _session(file), table, series, threshold, 1.0)
+    return _read(objects.in_hdf5(file), session_of(file), table, series, threshold, 1.0)
 
 
 def from_container(
@@ -61,11 +64,7 @@ def from_container(
     root = source
     while root.parent is not None:
         root = root.parent
-    session = {key: getattr(root, key) for key in _SESSION if getattr(root, key, None) is not None}
-    session = {
-        key: value if isinstance(value, str) else value.isoformat()
-        for key, value in session.items()
-    }
+    session = session_in_memory(root)
     try:
         found = (
             objects.in_nwbfile(root) if hasattr(root, "identifier") else [objects.in_memory(source)]
@@ -80,8 +79,9 @@ def from_container(
         ) from error
 
 
-def _session(file: h5py.File) -> dict[str, str]:
-    return {key: text(file[key][()]) for key in _SESSION if key in file}
+def _zarr_session(root: Path) -> dict[str, str]:
+    stored = (key for key in SESSION if zarr_store.is_array(root / key))
+    return {key: text(zarr_store.read_array(root / key).ravel()[0]) for key in stored}
 
 
 def _read(
@@ -102,10 +102,11 @@ def _read(
         raise ConvSeqError("Give table or series, not both.")
     notes: list[str] = []
     named = _named_epochs(found, notes)
-    invalid = intervals.tidy(named.get("invalid_times", []), "invalid_times")
     if series is not None or (table is None and not tables):
         chosen = choose(traces, series, "RoiResponseSeries", "series")
-        return _from_series(chosen, threshold, session, named_epochs=named, _invalid=invalid)
+        return _on_one_clock(
+            _from_series(chosen, threshold, session, per_second), named, found, per_second
+        )
     if threshold is not None:
         raise ConvSeqError(
             "threshold applies to a RoiResponseSeries, and not to a Units table. Give series too."
@@ -116,23 +117,54 @@ def _read(
     observed, epochs = _observed(units, len(ids), per_second), None
     if observed is not None:
         epochs = intervals.union(np.concatenate([own for own in observed if own is not None]))
-    return make_spikes(
+    spikes = make_spikes(
         _trains(units, len(ids)),
         ids,
         metadata=_metadata(units, len(ids)),
         epochs=epochs,
         per_second=per_second,
         notes=notes,
-        named_epochs=named,
         _observed=observed,
-        _invalid=invalid,
         _origin={**session, "table": units.path},
+    )
+    return _on_one_clock(spikes, named, found, per_second)
+
+
+def _on_one_clock(
+    spikes: Spikes, named: dict[str, np.ndarray], found: list[NwbObject], per_second: float
+) -> Spikes:
+    """Add the file's intervals and behaviour, which may or may not share the spikes' time unit."""
+    end, scaled = abs(spikes.epochs[-1, 1]), {}
+    last = np.abs(
+        np.concatenate([[0], *(rows[np.isfinite(rows)] for rows in named.values())])
+    ).max()
+    in_ticks = (
+        per_second != 1
+        and last > 0
+        and abs(np.log(last / per_second / end)) < abs(np.log(last / end))
+    )
+    for name, rows in named.items():
+        scaled[name] = rows / per_second if in_ticks else rows
+    starts = scaled.get("trials", np.empty((0, 2)))[:, 0]
+    note = (
+        "Most trials start at the same time, so the clock restarts in each, and their spikes are "
+        "overlaid. Put the trials on one clock first."
+    )
+    restarts = len(np.unique(starts)) < len(starts) / 2
+    invalid = intervals.tidy(scaled.get("invalid_times", []), "invalid_times")
+    return replace(
+        spikes,
+        named_epochs=scaled,
+        warnings=(*spikes.warnings, *[note] * restarts),
+        _invalid=invalid,
+        _behaviour=behaviour_in(found).slowed(1 / per_second if in_ticks else 1),
     )
 
 
 def _trains(units: NwbObject, n_units: int) -> Iterator[np.ndarray]:
     """Whole units, a few million spikes to a read."""
     ends, data = units.ends("spike_times", n_units), units.array("spike_times")
+    limits.check(ends[-1], limits.MAX_SPIKES, "spikes", 8, "The file may be damaged.")
     cuts = np.unique(np.r_[0, np.searchsorted(ends, np.arange(0, ends[-1], _PIECE)), n_units])
     for first, last in pairwise(cuts):
         piece = np.asarray(data[ends[first] : ends[last]])
@@ -169,7 +201,38 @@ def _metadata(table: NwbObject, n_rows: int) -> pd.DataFrame:
                 and (values := table.read(name)).dtype.kind in "biufU"
             ):
                 columns[name] = values
+            elif name.lower() == "iscell":  # suite2p keeps its verdict and its confidence together
+                columns["iscell"], columns["iscell_probability"] = (
+                    table.read(name).reshape(n_rows, 2).T
+                )
+    if "iscell" in columns:
+        columns["iscell"] = columns["iscell"].astype(bool)
+    for way in (_areas_by_electrode, _areas_by_group):
+        with suppress(ConvSeqError, KeyError, ValueError, TypeError, IndexError, AttributeError):
+            if "location" not in columns and len(
+                set(areas := way(table, n_rows)) - {"", "unknown"}
+            ):
+                columns["location"] = areas
     return pd.DataFrame(columns, index=range(n_rows))
+
+
+def _areas_by_electrode(table: NwbObject, n_rows: int) -> np.ndarray:
+    """The brain area of each unit's first electrode."""
+    if "electrodes" not in table.names:
+        return np.full(n_rows, "")
+    rows, areas = table.read("electrodes"), table.region_table("electrodes").read("location")
+    ends = (
+        table.ends("electrodes", n_rows)
+        if "electrodes_index" in table.names
+        else np.arange(n_rows + 1)
+    )
+    return np.array([areas[rows[first]] if last > first else "" for first, last in pairwise(ends)])
+
+
+def _areas_by_group(table: NwbObject, n_rows: int) -> np.ndarray:
+    return np.array([table.location(cell) for cell in table.array("electrode_group")[:]]).reshape(
+        n_rows
+    )
 
 
 def _named_epochs(found: list[NwbObject], notes: list[str]) -> dict[str, np.ndarray]:
@@ -194,7 +257,7 @@ def _named_epochs(found: list[NwbObject], notes: list[str]) -> dict[str, np.ndar
 
 
 def _from_series(
-    series: NwbObject, threshold: float | None, session: dict[str, str], **details: Any
+    series: NwbObject, threshold: float | None, session: dict[str, str], per_second: float
 ) -> Spikes:
     values, rows, table = (
         series.read("data"),
@@ -208,12 +271,7 @@ def _from_series(
             "(time, ROI). If it is transposed, pass the array as a matrix with bin_size and "
             "threshold."
         )
-    if "timestamps" in series.names:
-        times = series.read("timestamps")
-    else:
-        times = float(series.array("starting_time")[()]) + np.arange(len(values)) / float(
-            series.attribute("starting_time", "rate")
-        )
+    times = series.times() / per_second
     if len(times) != len(values):
         raise ConvSeqError(
             f"{series.path} has {len(values)} frames but {len(times)} timestamps. Correct the file."
@@ -229,5 +287,4 @@ def _from_series(
         threshold,
         metadata=_metadata(table, len(ids)).iloc[rows],
         _origin={**session, "table": table.path},
-        **details,
     )

@@ -2,6 +2,8 @@
 
 import os
 import re
+from collections.abc import Iterable, Mapping
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +11,17 @@ import h5py
 import numpy as np
 
 from convseq.adapters.nwb import objects, transaction
-from convseq.adapters.nwb.files import open_hdf5, open_nwb, text
+from convseq.adapters.nwb.files import open_hdf5, open_nwb, session_in_memory, session_of
 from convseq.adapters.nwb.graft import graft, stage
-from convseq.adapters.nwb.layout import build_module, is_result, read_module
-from convseq.adapters.nwb.objects import NwbObject
+from convseq.adapters.nwb.layout import COLUMN_MEANINGS, build_module, is_result, read_module
+from convseq.adapters.nwb.link import link
+from convseq.adapters.nwb.ownership import objection, objection_in_memory
+from convseq.data.outputs import check_replacing
 from convseq.data.result import Result
-from convseq.data.spikes import as_ids, match_ids
-from convseq.errors import ConvSeqError, listing, warn
+from convseq.data.spikes import Spikes, origin_of, rows_in_source
+from convseq.errors import ConvSeqError, listing
+
+_OTHER_NAME = "Choose another name (--name)."
 
 
 def write_nwb(
@@ -35,12 +41,13 @@ def write_nwb(
     name
         The name of the module, and the prefix of everything in it.
     overwrite
-        Whether to replace a convseq result of that name. Nothing else is ever replaced.
+        Whether to replace a convseq result of that name. One that was edited, or that something
+        else in the file refers to, is never replaced.
 
     Raises
     ------
     ConvSeqError
-        If the file cannot be written, or holds other units than the result's.
+        If the file cannot be written, or is of another session than the result.
     """
     if not isinstance(result, Result):
         raise ConvSeqError(
@@ -51,15 +58,24 @@ def write_nwb(
         _add_in_memory(result, target, name, overwrite)
         return
     path = _checked_path(target, name)
-    if not path.exists():
-        transaction.create(path, stage(result, name))
-        return
+    try:
+        if path.exists():
+            _add_to_file(result, path, name, overwrite)
+        else:
+            transaction.create(path, stage(result, name))
+    except (KeyError, ValueError, TypeError, RuntimeError, OSError) as error:
+        raise ConvSeqError(
+            f"The result could not be added to {path} ({type(error).__name__}: {error}), which is "
+            "unchanged. Write it to a new file (-o)."
+        ) from error
+
+
+def _add_to_file(result: Result, path: Path, name: str, overwrite: bool) -> None:
+    table, rows = _link(path, result.unit_ids, result.parameters["source"])
     with transaction.transaction(path) as overlay:
         with open_hdf5(overlay, path, "r+") as file:
             _check_free(file, path, name, overwrite)
-            identifier = text(file["identifier"][()]) if "identifier" in file else None
-            table, rows = _link(result, objects.in_hdf5(file), identifier)
-            graft(stage(result, name, rows), name, file, table.path if table else None)
+            graft(stage(result, name, rows), name, file, table)
         with open_hdf5(overlay, path) as file:
             if read_module(file["processing"][name]) != result:
                 raise ConvSeqError(
@@ -68,15 +84,48 @@ def write_nwb(
                 )
 
 
-def check_target(target: Path, name: str, overwrite: bool) -> None:
+def _link(
+    path: Path, unit_ids: np.ndarray, source: Mapping[str, Any]
+) -> tuple[str | None, np.ndarray | None]:
+    """The path of the file's own table of these units, and their rows in it."""
+    # Through the lock first, which waits for other writers. Links to other files then resolve
+    # only from a real path, and read-only.
+    with transaction.transaction(path, commit=False), open_hdf5(path, path, locking=False) as file:
+        table, rows = link(unit_ids, source, objects.in_hdf5(file), session_of(file))
+        local = (
+            table is not None and file[table.path].file == file
+        )  # a region cannot leave its file
+        return (table.path, rows) if table is not None and local else (None, None)
+
+
+def check_target(target: Path, name: str, overwrite: bool, spikes: Spikes | None = None) -> None:
     """Raise now what `write_nwb` would raise after a long fit, as far as that can be known."""
     path = _checked_path(target, name)
-    if path.exists():
-        with (
-            transaction.transaction(path, commit=False) as overlay,
-            open_hdf5(overlay, path) as file,
-        ):
-            _check_free(file, path, name, overwrite)
+    if not path.exists():
+        return
+    with transaction.transaction(path, commit=False) as overlay, open_hdf5(overlay, path) as file:
+        _check_free(file, path, name, overwrite)
+    if spikes is not None:
+        source = {
+            "rows": rows_in_source(spikes),
+            "spike_counts": [len(train) for train in spikes.times],
+        }
+        _link(path, spikes.unit_ids, {**origin_of(spikes), **source})
+
+
+def rescue(result: Result, name: str, places: Iterable[Path]) -> str:
+    """Keep a result that could not be saved, under the first of these names that takes it."""
+    for first in places:
+        numbered = (
+            first.with_name(first.name.replace(".convseq.", f"-{n}.convseq.")) for n in count(2)
+        )
+        try:
+            path = next(path for path in chain([first], numbered) if not path.exists())
+            write_nwb(result, path, name=name)
+        except (ConvSeqError, OSError):
+            continue
+        return f"The result was kept in {path}."
+    return "No other place would take the result either."
 
 
 def read_nwb(path: str | os.PathLike[str], name: str | None = None) -> Result:
@@ -112,7 +161,15 @@ def read_nwb(path: str | os.PathLike[str], name: str | None = None) -> Result:
             )
         try:
             return read_module(file["processing"][name or names[0]])
-        except (KeyError, ValueError, IndexError, OSError) as error:
+        except (
+            KeyError,
+            ValueError,
+            IndexError,
+            OSError,
+            TypeError,
+            AttributeError,
+            RecursionError,
+        ) as error:
             raise ConvSeqError(
                 f"The result in {path} is incomplete or was edited ({error}). Run detect again."
             ) from error
@@ -158,97 +215,32 @@ def _check_free(file: h5py.File, path: Path, name: str, overwrite: bool) -> None
             f"The processing group of {path} is a link to another place. Write the result to a "
             "new file."
         )
-    if (
-        link := file.get(f"processing/{name}", getlink=True) if "processing" in file else None
-    ) is None:
-        return
-    if not isinstance(link, h5py.HardLink) or not is_result(file["processing"][name]):
-        raise ConvSeqError(
-            f"{path} has a module {name!r} that is not a convseq result. Choose another name "
-            "(--name)."
-        )
-    if not overwrite:
-        raise ConvSeqError(
-            f"{path} already holds a result named {name!r}. Choose another name (--name), or "
-            "overwrite it (--overwrite)."
-        )
-    if foreign := [child for child in file["processing"][name] if not child.startswith(f"{name}_")]:
-        raise ConvSeqError(
-            f"Overwriting {name!r} would also delete {listing(foreign)}, which convseq did not "
-            "write. Choose another name."
+    if "processing" in file and file["processing"].get(name, getlink=True) is not None:
+        # Why it could not be replaced matters only to someone who asks for that.
+        ours = not overwrite and is_result(file["processing"].get(name))
+        check_replacing(
+            f"In {path}, the module {name!r}",
+            None if ours else objection(file, name),
+            overwrite,
+            _OTHER_NAME,
+            "already holds a result",
         )
 
 
 def _add_in_memory(result: Result, nwbfile: Any, name: str, overwrite: bool) -> None:
     _check_name(name)
     if (old := nwbfile.processing.get(name)) is not None:
-        if not overwrite or f"{name}_parameters" not in old.data_interfaces:
-            raise ConvSeqError(
-                f"The file already has a module {name!r}. Choose another name, or overwrite a "
-                "convseq result."
-            )
-        if old.container_source is not None:
-            raise ConvSeqError(
-                f"pynwb cannot replace {name!r}, which is on disk. Close the file and pass its "
-                "path."
-            )
+        cause = objection_in_memory(nwbfile, old, {*COLUMN_MEANINGS, "unit"})
+        check_replacing(
+            f"The module {name!r}", cause if overwrite else None, overwrite, _OTHER_NAME
+        )
     containers = [child for child in nwbfile.all_children() if child is not nwbfile]
     views = [objects.in_memory(container) for container in containers]
-    view, rows = _link(result, views, nwbfile.identifier)
+    view, rows = link(
+        result.unit_ids, result.parameters["source"], views, session_in_memory(nwbfile)
+    )
     table = next((c for c, v in zip(containers, views, strict=True) if v is view), None)
     module = build_module(result, name, table, rows)
     if old is not None:
         nwbfile.processing.pop(name)
     nwbfile.add_processing_module(module)
-
-
-def _link(
-    result: Result, found: list[NwbObject], identifier: str | None
-) -> tuple[NwbObject | None, np.ndarray | None]:
-    """The file's table of these units and their rows in it, or Nones if it has no such table."""
-    source = result.parameters["source"]
-    tables = [o for o in found if o.is_units or o.kind in ("Units", "PlaneSegmentation")]
-    if not tables:
-        return None, None
-    if source.get("identifier", identifier) != identifier:
-        warn(
-            [
-                f"The result came from the session {source['identifier']!r}, but this file is "
-                f"{identifier!r}."
-            ]
-        )
-    # Views of objects in memory leave out the untyped groups at the start of a path.
-    own = [
-        t
-        for t in tables
-        if "table" in source
-        and (t.path.endswith(source["table"]) or source["table"].endswith(t.path))
-    ]
-    best, rows = 0.0, np.array(source["rows"])
-    for table in sorted(
-        own or tables, key=lambda t: (t.path != source.get("table"), t.path != "/units")
-    ):
-        for column in (c for c in ("id", "unit_name") if c in table.names):
-            ids = as_ids(table.read(column))
-            if (
-                rows.min() >= 0
-                and rows.max() < len(ids)
-                and np.array_equal(ids[rows], result.unit_ids)
-            ):
-                return table, rows
-            if ((matched := match_ids(result.unit_ids, ids)) >= 0).all():
-                return table, matched
-            best = max(best, float((matched >= 0).mean()))
-    if best and (rows < 0).any():
-        warn(
-            [
-                "Some of the result's units are not in this file, so they are stored by id and "
-                "not linked to its table."
-            ]
-        )
-        return None, None
-    raise ConvSeqError(
-        f"The result's units ({listing(result.unit_ids, 4)}) are not all in "
-        f"{listing(t.path for t in tables)} of this file. Check that it is the right file, or "
-        "write to a new one."
-    )

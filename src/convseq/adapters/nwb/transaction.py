@@ -6,10 +6,12 @@ copied, changed and renamed over the original. For a large one, the bytes about 
 are first saved in a journal, from which `recover` puts them back.
 """
 
+import glob
 import hashlib
 import io
 import os
 import shutil
+import stat
 import struct
 import sys
 import time
@@ -25,6 +27,7 @@ from convseq.errors import ConvSeqError, warn
 
 COPY_LIMIT = 256 * 2**20  # bytes
 _MAGIC = b"convseq journal 1\n"
+_LOOKS = 20
 _READER_WAIT, _WRITER_WAIT = 2.0, 20.0  # seconds
 
 
@@ -41,6 +44,7 @@ def transaction(path: Path, *, commit: bool = True) -> Iterator[Overlay]:
     with _locked(path) as file:
         _roll_back(path, file)
         check_folder(path)
+        _check_no_writer(path, file)
         overlay = Overlay(file)
         yield overlay
         if not commit:
@@ -138,6 +142,38 @@ def _locked(path: Path) -> Iterator[io.FileIO]:
                 "in pynwb), or write the result to a new file."
             )
         time.sleep(0.05)
+
+
+def _check_no_writer(path: Path, file: io.FileIO) -> None:
+    """Refuse a file that is open for writing with no lock, where Linux shows that."""
+    status, own = os.fstat(file.fileno()), f"/proc/{os.getpid()}/fd/{file.fileno()}"
+    for handle in glob.glob("/proc/[0-9]*/fd/*"):
+        with suppress(OSError):
+            # The name is compared first, since following a handle can hang on a lost mount.
+            same = Path(os.readlink(handle)).name == path.name and os.path.samestat(
+                os.stat(handle), status
+            )
+            if (
+                same
+                and handle != own
+                and os.lstat(handle).st_mode & stat.S_IWUSR
+                and not _is_waiting(handle)
+            ):
+                raise ConvSeqError(
+                    f"{path} is open for writing in process {handle.split('/')[2]}. Close it "
+                    "there, "
+                    "or write the result to a new file (-o)."
+                )
+
+
+def _is_waiting(handle: str) -> bool:
+    """Another convseq opens the file for an instant whenever it tries the lock."""
+    target = os.readlink(handle)
+    for _ in range(_LOOKS):
+        time.sleep(0.013)
+        if not os.path.lexists(handle) or os.readlink(handle) != target:
+            return True
+    return False
 
 
 def _try_lock(file: io.FileIO, *, shared: bool) -> bool:

@@ -5,7 +5,7 @@ the block, to that block's output, so a table of the B shifts of each row turns 
 into one ``embedding_bag``. The gradient gathers the same slices back with another.
 """
 
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,8 @@ from torch.nn.functional import embedding_bag, pad
 from convseq.core.kernel.timeline import grouped
 
 _BLOCK = 16  # balances the table (N x B rows) against the output (T / B rows)
+_MOST_VALUES = 2**25  # in the table or the sums of one pass: 128 MiB
+_MOST_FILTERS = 8  # in one pass
 
 
 class _Bags(NamedTuple):
@@ -28,8 +30,57 @@ class _Bags(NamedTuple):
 
 
 class BagKernel:
-    """See `Correlator` for the arguments."""
+    """See `Correlator` for the arguments. Time is taken in pieces, and filters in groups."""
 
+    def __init__(
+        self,
+        unit: np.ndarray,
+        time: np.ndarray,
+        weight: np.ndarray | None,
+        shape: tuple[int, int],
+        width: int,
+        device: torch.device,
+    ) -> None:
+        (n_units, self._length), self._width = shape, width
+        span = width + 2 * _BLOCK
+        self._group = max(_MOST_VALUES // (n_units * _BLOCK * span), 1)
+        self._group = min(self._group, _MOST_FILTERS)
+        size = max(_MOST_VALUES * _BLOCK // (self._group * span), 4 * width)
+        self._pieces = []
+        for start in range(0, self._length, size):
+            # A piece's own time has room for its spikes' reach on both sides.
+            own, length = (
+                slice(*np.searchsorted(time, [start, start + size])),
+                min(size, self._length - start) + 2 * width,
+            )
+            weights = None if weight is None else weight[own]
+            piece = _Piece(
+                unit[own], time[own] - start + width, weights, (n_units, length), width, device
+            )
+            self._pieces.append((slice(start, start + length), piece))
+
+    def prepare_gradient(self) -> None:
+        for _, piece in self._pieces:
+            piece.prepare_gradient()
+
+    def scatter(self, filters: torch.Tensor) -> torch.Tensor:
+        out = filters.new_zeros((len(filters), self._length + 2 * self._width))
+        for rows, group in zip(out.split(self._group), filters.split(self._group), strict=True):
+            for place, piece in self._pieces:
+                rows[:, place] += piece.scatter(group)
+        return out[:, self._width : -self._width]
+
+    def gather(self, upstream: torch.Tensor) -> torch.Tensor:
+        groups = pad(upstream, (self._width, self._width)).split(self._group)
+        return torch.cat(
+            [
+                reduce(torch.add, (p.gather(own[:, place]) for place, p in self._pieces))
+                for own in groups
+            ]
+        )
+
+
+class _Piece:
     def __init__(
         self,
         unit: np.ndarray,

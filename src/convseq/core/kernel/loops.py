@@ -3,27 +3,19 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numba
 import numpy as np
 import torch
 
+from convseq.core.kernel.compiled import compiled
 from convseq.core.kernel.timeline import grouped
 
 _BLOCK = 16  # spikes within so many bins are added in one pass
 _THREADED_WORK = 30_000_000  # additions; below this, waking threads costs more than it saves
 
 
-def _compiled(function: Callable[..., None]) -> Any:
-    options = {"nogil": True, "fastmath": {"contract"}}
-    try:
-        return numba.njit(function, cache=True, **options)
-    except RuntimeError:  # nowhere to keep the cache
-        return numba.njit(function, **options)
-
-
-@_compiled
+@compiled
 def _add_slices(
     out: np.ndarray,
     source: np.ndarray,
@@ -50,7 +42,7 @@ def _add_slices(
                 target[j] += p * a[j]
 
 
-@_compiled
+@compiled
 def _reverse_rows(out: np.ndarray, rows: np.ndarray, start: int) -> None:
     width = rows.shape[1]
     for row in range(len(rows)):

@@ -1,64 +1,73 @@
 """Where the work runs, and how its progress shows."""
 
-import sys
+import uuid
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
+from functools import cache, partial
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
+from convseq.core.kernel.bags import BagKernel
+from convseq.data.progress import display
 from convseq.errors import ConvSeqError
 
 _Task = TypeVar("_Task")
 _Answer = TypeVar("_Answer")
-_CHUNK_SPIKES = 1_000_000  # about 150 MB of working memory on the host
 _MOST_THREADS = 4  # each holds a chunk, and more would mostly wait for the interpreter lock
-_DEVICE_BYTES_PER_SPIKE = 400
+_REMOTE_AHEAD = 4  # tasks per worker that are sent before the first answer is needed
 
 
-def choose_device(name: str | torch.device) -> torch.device:
-    """The named device; "auto" is CUDA, else Apple MPS, else the CPU."""
+@cache
+def choose_device(name: str) -> torch.device:
+    """The named device. "auto" is the first of CUDA, Apple MPS and the CPU that runs the kernel."""
     present = {
         "cuda": torch.cuda.is_available(),
         "mps": torch.backends.mps.is_available(),
         "cpu": True,
     }
-    usable = [kind for kind, there in present.items() if there]
+    kinds = [kind for kind, there in present.items() if there]
+    if name == "auto":
+        return next(d for d in map(torch.device, kinds) if _fault(d) is None)
     try:
-        device = torch.device(usable[0] if name == "auto" else name)
+        device = torch.device(name)
     except (RuntimeError, TypeError):
         device = None
     if (
         device is None
-        or device.type not in usable
+        or device.type not in kinds
         or (device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count())
     ):
         raise ConvSeqError(
-            f"The device {name!r} is not available. Use auto or {' or '.join(usable)}."
+            f"The device {name!r} is not available. Use auto or {' or '.join(kinds)}."
         )
+    if fault := _fault(device):
+        raise ConvSeqError(f"convseq cannot run on {name!r} ({fault}). Upgrade torch, or use cpu.")
     return device
 
 
-def chunk_spikes(device: torch.device) -> int:
-    """How many spikes to scan at a time, given the device's free memory."""
-    if device.type == "cuda":
-        free = torch.cuda.mem_get_info(device)[0]
-    elif device.type == "mps":
-        free = torch.mps.recommended_max_memory() - torch.mps.driver_allocated_memory()
-    else:
-        return _CHUNK_SPIKES
-    return int(min(max(free // _DEVICE_BYTES_PER_SPIKE, 100_000), 8 * _CHUNK_SPIKES))
+def _fault(device: torch.device) -> str | None:
+    """Why the kernel fails on a device, as it does where torch lacks one of its operations."""
+    if device.type == "cpu":
+        return None
+    try:
+        kernel = BagKernel(np.zeros(2, int), np.array([1, 5]), np.ones(2), (1, 8), 3, device)
+        response = kernel.scatter(torch.ones((1, 1, 3), device=device))
+        return None if float(kernel.gather(response).sum()) == 6 else "its sums are wrong"
+    except Exception as error:  # each backend has its own kinds
+        return str(error).split("\n")[0]
 
 
 @contextmanager
-def serial_blas() -> Iterator[None]:
+def _serial_blas(pools: ThreadpoolController) -> Iterator[None]:
     """Hold NumPy's BLAS to one thread. Between small products its threads spin on torch's cores."""
-    blas = ThreadpoolController().select(user_api="blas")
+    blas = pools.select(user_api="blas")
     threaded = [
         library["filepath"]
         for library in blas.info()
@@ -69,57 +78,90 @@ def serial_blas() -> Iterator[None]:
         yield
 
 
-@dataclass(frozen=True)
 class Runner:
-    """A device, a choice about progress bars, and perhaps a Dask client."""
+    """A device, perhaps a Dask client, and the one progress display of a job.
 
-    device: torch.device
-    progress: bool | None = False
-    client: Any = None
+    Work runs within ``with runner:``, which holds the threads and the display.
+    """
 
-    def bar(self, items: Iterable[Any], label: str, total: int | None = None) -> "tqdm[Any]":
-        show = self.progress
-        if show is None:
-            show = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        return tqdm(items, label, total, leave=False, disable=not show)
+    def __init__(
+        self, device: Any, progress: "bool | tqdm[Any] | None", client: Any = None
+    ) -> None:
+        self.device_name, self._client, self._progress = str(device), client, progress
+        self.device = choose_device(self.device_name)
+        self._stage, self._threads = "", 1
+        self._pool: ThreadPoolExecutor | None = None
 
-    def map(
-        self, work: Callable[[_Task], _Answer], tasks: Iterable[_Task], label: str, total: int
-    ) -> list[_Answer]:
+    def __enter__(self) -> "Runner":
+        self._open, pools = ExitStack(), ThreadpoolController()
+        given = self._progress
+        self._bar = given if isinstance(given, tqdm) else self._open.enter_context(display(given))
+        self._open.enter_context(_serial_blas(pools))
+        if self.device.type == "cpu":
+            self._threads = min(torch.get_num_threads(), _MOST_THREADS)
+        if self._threads > 1:
+            openmp, share = (
+                pools.select(user_api="openmp"),
+                torch.get_num_threads() // self._threads,
+            )
+
+            def take_share_of_cores() -> None:
+                torch.get_num_threads()  # torch sets a thread up on first use, undoing the limit
+                openmp.limit(limits=share)  # for this thread alone, unlike torch.set_num_threads
+
+            self._pool = ThreadPoolExecutor(self._threads, initializer=take_share_of_cores)
+            self._open.callback(self._pool.shutdown, wait=False, cancel_futures=True)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._open.close()
+
+    def enter(self, stage: str, done: float) -> None:
+        """Begin a stage, with this share of the job behind."""
+        self._stage, self._bar.n = stage, done
+        self.say("")
+
+    def say(self, activity: str) -> None:
+        self._bar.set_description_str(": ".join(filter(None, (self._stage, activity))))
+
+    def counting(self, count: int, label: str) -> Any:
+        """``range(count)``, for a job that is nothing but these steps."""
+        self.enter(label, 0)
+        return _Counted(count, self._bar)
+
+    def map(self, work: Callable[[_Task], _Answer], tasks: Iterable[_Task]) -> list[_Answer]:
         """Answers in order. Tasks are made only as they are needed, to bound memory."""
-        threads = min(torch.get_num_threads(), total, _MOST_THREADS)
-        answers: Iterator[_Answer]
-        if self.client is not None:
-            answers = self._remote(work, tasks)
-        elif threads > 1 and self.device.type == "cpu":
-            answers = _threaded(work, tasks, threads)
-        else:
-            answers = map(work, tasks)
-        return list(self.bar(answers, label, total))
-
-    def _remote(
-        self, work: Callable[[_Task], _Answer], tasks: Iterable[_Task]
-    ) -> Iterator[_Answer]:
-        scattered = (self.client.scatter([task], hash=False)[0] for task in tasks)
-        futures = (self.client.submit(work, data, pure=False) for data in scattered)
-        return _in_order(futures, 2 * max(len(self.client.nthreads()), 1))
+        if self._client is not None:
+            ahead = _REMOTE_AHEAD * max(len(self._client.nthreads()), 1)
+            # Data travels inside its task, and is not scattered. So a task waits for a worker to
+            # come, and runs again if its worker is lost.
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                futures = (
+                    self._client.submit(partial(work, task), pure=False, key=_key())
+                    for task in tasks
+                )
+                return list(_in_order(futures, ahead))
+        if self._pool is None:
+            return [work(task) for task in tasks]
+        return list(_in_order((self._pool.submit(work, task) for task in tasks), self._threads + 1))
 
 
-def _threaded(
-    work: Callable[[_Task], _Answer], tasks: Iterable[_Task], threads: int
-) -> Iterator[_Answer]:
-    openmp = ThreadpoolController().select(user_api="openmp")
-    share = torch.get_num_threads() // threads
+def _key() -> str:
+    return f"convseq-{uuid.uuid4().hex}"
 
-    def take_share_of_cores() -> None:
-        torch.get_num_threads()  # torch sets a thread up on first use, which would undo the limit
-        openmp.limit(limits=share)  # for this thread alone, unlike torch.set_num_threads
 
-    pool = ThreadPoolExecutor(threads, initializer=take_share_of_cores)
-    try:
-        yield from _in_order((pool.submit(work, task) for task in tasks), threads + 1)
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+class _Counted:
+    def __init__(self, count: int, bar: "tqdm[Any]") -> None:
+        self._count, self._bar = count, bar
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[int]:
+        for step in range(self._count):
+            yield step
+            self._bar.update(1 / (self._count + 1))
 
 
 def _in_order(futures: Iterable[Any], ahead: int) -> Iterator[Any]:

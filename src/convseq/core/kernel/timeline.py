@@ -1,10 +1,9 @@
-"""A binned recording, and excerpts of it laid out so that no filter reaches across a gap."""
+"""A binned recording, and ranges of its bins as sorted (n, 2) arrays."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
 
 @dataclass(frozen=True)
@@ -23,55 +22,18 @@ class Recording:
     def n_bins(self) -> int:
         return int(self.epochs[-1, 1])
 
+    def train(self, unit: int) -> np.ndarray:
+        return self.bins[self.offsets[unit] : self.offsets[unit + 1]]
 
-@dataclass(frozen=True)
-class Excerpt:
-    """Pieces of a recording, set apart by empty padding, with the spikes in time order.
-
-    ``pieces`` are (P, 2) ranges on the excerpt's own axis, and ``origins`` their first bins in
-    the recording.
-    """
-
-    unit: np.ndarray
-    time: np.ndarray
-    n_units: int
-    length: int
-    pieces: np.ndarray
-    origins: np.ndarray
-
-    @property
-    def n_observed(self) -> int:
-        return int(np.diff(self.pieces).sum())
-
-    def observed(self, pool: int = 1) -> np.ndarray:
-        """The number of observed bins in each run of `pool` bins."""
-        return covered(self.pieces, np.arange(0, self.length + pool, pool))
-
-    def piece_of(self, times: np.ndarray) -> np.ndarray:
-        """The piece nearest to each time."""
-        return np.searchsorted((self.pieces[:-1, 1] + self.pieces[1:, 0]) / 2, times)
-
-    def to_recording(self, times: np.ndarray) -> np.ndarray:
-        """Times on the excerpt's axis as times on the recording's."""
-        piece = self.piece_of(times)
-        return times - self.pieces[piece, 0] + self.origins[piece]
-
-    def from_recording(self, times: np.ndarray) -> np.ndarray:
-        piece = np.searchsorted(self.origins, times, side="right") - 1
-        return times - self.origins[piece] + self.pieces[piece, 0]
-
-    def keeping(self, spikes: np.ndarray) -> "Excerpt":
-        return replace(self, unit=self.unit[spikes], time=self.time[spikes])
+    def keeping(self, spikes: np.ndarray) -> "Recording":
+        """Only the spikes of a mask."""
+        sizes = [np.count_nonzero(spikes[first:last]) for first, last in pairwise(self.offsets)]
+        return Recording(self.bins[spikes], np.r_[0, np.cumsum(sizes)], self.epochs)
 
 
 def power_of_two(value: float) -> int:
     """The largest power of two that is at most `value`, and at least 1."""
     return 1 << max(int(value).bit_length() - 1, 0)
-
-
-def padding(width: int) -> int:
-    """Empty bins between pieces: enough that no template reaches from one to the next."""
-    return int(1.5 * width) + 2
 
 
 def covered(ranges: np.ndarray, edges: np.ndarray) -> np.ndarray:
@@ -94,27 +56,6 @@ def grouped(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return order, np.r_[0, np.bincount(keys, minlength=count).cumsum()]
 
 
-def cut(recording: Recording, ranges: np.ndarray, gap: int) -> Excerpt:
-    """Lay sorted ranges of bins end to end, at least `gap` apart.
-
-    Ranges that touch within an epoch are joined. Pieces start on multiples of
-    ``power_of_two(gap)``, so that coarse bins fall alike however a recording is chunked.
-    """
-    opens = np.r_[True, ranges[1:, 0] != ranges[:-1, 1]] | np.isin(ranges[:, 0], recording.epochs)
-    ranges = np.c_[ranges[opens, 0], ranges[np.r_[opens[1:], True], 1]]
-    sizes, align = np.diff(ranges)[:, 0], power_of_two(gap)
-    slots = np.cumsum(-(-(np.r_[0, sizes] + gap) // align) * align)
-    shifts, n_units = slots[:-1] - ranges[:, 0], recording.n_units
-    limits, keys = ranges.astype(recording.bins.dtype), []
-    for unit, (first, last) in enumerate(pairwise(recording.offsets)):
-        own = recording.bins[first:last]
-        index, piece = ragged_range(*np.searchsorted(own, limits).T)
-        keys.append((own[index] + shifts[piece]) * n_units + unit)
-    time, units = np.divmod(np.sort(np.concatenate(keys)), n_units)
-    pieces = np.c_[slots[:-1], slots[:-1] + sizes]
-    return Excerpt(units, time, n_units, int(slots[-1]), pieces, ranges[:, 0])
-
-
 def split(ranges: np.ndarray, size: float) -> np.ndarray:
     """Cut each range into equal blocks of about `size` bins."""
     lengths = np.diff(ranges)[:, 0]
@@ -124,24 +65,40 @@ def split(ranges: np.ndarray, size: float) -> np.ndarray:
     return ranges[owner, :1] + edges
 
 
-def cost_per_bin(recording: Recording, width: int) -> float:
-    """Work per bin, in spikes: a window costs as much as 40 spikes even when it is empty."""
-    return len(recording.bins) / recording.n_bins + 40 / width
+def joined(ranges: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Sorted ranges with those that meet made one, unless a range of `limits` starts there."""
+    if not len(ranges):
+        return ranges
+    furthest = np.maximum.accumulate(ranges[:, 1])
+    owner = np.searchsorted(limits[:, 0], ranges[:, 0], side="right")
+    opens = np.r_[True, (ranges[1:, 0] > furthest[:-1]) | (owner[1:] != owner[:-1])]
+    return np.c_[ranges[opens, 0], furthest[np.r_[opens[1:], True]]]
 
 
-def sample(recording: Recording, width: int, spikes: float, rng: np.random.Generator) -> np.ndarray:
-    """Blocks of a few windows that cost about `spikes`, spread over the whole recording."""
-    blocks = split(recording.epochs, np.clip(recording.n_bins / 12, 2 * width, 6 * width))
-    share = spikes / (cost_per_bin(recording, width) * recording.n_bins)
-    wanted = max(int(share * len(blocks)), 30)
-    if len(blocks) <= 1.25 * wanted:
-        return blocks
-    strata = np.arange(wanted + 1) * len(blocks) // wanted
-    return blocks[rng.integers(strata[:-1], strata[1:])]
+def around(ranges: np.ndarray, spans: np.ndarray, margin: int) -> np.ndarray:
+    """The parts of the ranges within `margin` of spans that are centred in them."""
+    owner = np.maximum(np.searchsorted(ranges[:, 0], spans.mean(1), side="right") - 1, 0)
+    wide = np.clip(
+        np.rint(spans + np.array([-margin, margin])), ranges[owner, :1], ranges[owner, 1:]
+    )
+    return joined(wide[np.argsort(wide[:, 0], kind="stable")].astype(np.int64), ranges)
 
 
-def local_maxima(values: np.ndarray, radius: int, floor: float) -> np.ndarray:
-    """Where `values` is above `floor` and the highest within `radius`; the first of equals."""
-    highest = maximum_filter1d(values, 2 * radius + 1, mode="nearest")
-    peaks = np.flatnonzero((values == highest) & (values > floor))
-    return peaks[np.diff(peaks, prepend=-radius - 1) > radius]
+def batches(ranges: np.ndarray, size: float) -> list[np.ndarray]:
+    """The ranges in groups of about `size` bins, with longer ones cut."""
+    blocks = split(ranges, size)
+    group = (np.diff(blocks)[:, 0].cumsum() // size).astype(np.int64)
+    return np.split(blocks, np.flatnonzero(np.diff(group)) + 1)
+
+
+def spikes_within(
+    recording: Recording, units: np.ndarray, spans: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each spike of the units in the spans: its unit's row, its span, and bins into that."""
+    edges = np.ceil(spans - 0.5).astype(recording.bins.dtype)
+    limits = np.array([
+        recording.offsets[unit] + np.searchsorted(recording.train(unit), edges) for unit in units
+    ]).reshape(-1, 2)  # fmt: skip
+    spike, cell = ragged_range(*limits.T)
+    row, span = np.divmod(cell, max(len(spans), 1))
+    return row, span, recording.bins[spike] + 0.5 - spans[span, 0]

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch.nn.functional import max_pool1d
 
-from convseq.core.fit.discover import Discovery
 from convseq.core.kernel.runner import Runner
-from convseq.core.kernel.timeline import Excerpt, Recording, cut, local_maxima
+from convseq.core.kernel.timeline import Recording
+from convseq.core.published.excerpt import Excerpt, cut, local_maxima
 from convseq.core.published.filters import random_filters
 from convseq.core.published.objective import Objective
-from convseq.core.published.optimise import Responder, optimise
+from convseq.core.published.optimise import Discovery, Responder, optimise
 
 STEPS = 400
 LEARNING_RATE = 0.1
@@ -42,7 +42,7 @@ def fit_published(
     excerpt, respond = _prepare(recording, width, device)
     shape, rng = (n_filters, recording.n_units, width), np.random.default_rng(seed)
     filters = random_filters(how.filters, shape, rng, device, settings.gaussian_width)
-    tv_weight = (width / 20) ** 2 if settings.tv_weight is None else settings.tv_weight
+    tv_weight = how.tv_weight(width)
     objective = Objective(respond.observed, width, tv_weight, settings.diversity_weight, device)
     wanted = settings.stop_after_peaks
     level = threshold(excerpt, width, how, seed) if wanted else np.inf
@@ -53,9 +53,8 @@ def fit_published(
         tops = max_pool1d(responses[None], 2 * (width // 2) + 1, 1, width // 2)[0]
         return bool((((responses == tops) & (responses >= level)).sum(1) >= wanted).all())
 
-    with runner.bar(range(how.steps), "Fitting") as steps:
-        rate = settings.learning_rate or LEARNING_RATE
-        loss = optimise(filters, respond, objective, steps, rate, enough_peaks)
+    steps, rate = runner.counting(how.steps, "Fitting"), settings.learning_rate or LEARNING_RATE
+    loss = optimise(filters, respond, objective, steps, rate, enough_peaks)
     with torch.no_grad():
         progress = 1.0 if len(loss) == how.steps else len(loss) / how.steps
         return filters(progress).cpu().numpy(), loss.cpu().numpy()

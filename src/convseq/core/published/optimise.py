@@ -1,6 +1,7 @@
 """Gradient descent on the convSeq loss."""
 
 from collections.abc import Callable, Iterable, Sized
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -8,9 +9,24 @@ import torch
 from torch.optim.adam import adam
 
 from convseq.core.kernel.correlate import Correlator
-from convseq.core.kernel.timeline import Excerpt
+from convseq.core.published.excerpt import Excerpt
 from convseq.core.published.filters import Filters
 from convseq.core.published.objective import Objective
+from convseq.data.settings import Settings
+
+
+@dataclass(frozen=True)
+class Discovery:
+    """How to run the convSeq loss."""
+
+    filters: str
+    steps: int
+    settings: Settings
+
+    def tv_weight(self, width: int) -> float:
+        """By default the paper's 100 at its 200 bins. It is a squared time, and scales as one."""
+        given = self.settings.tv_weight
+        return (width / 20) ** 2 if given is None else given
 
 
 class Steps(Sized, Iterable[int], Protocol):

@@ -4,11 +4,14 @@ import codecs
 import csv
 import io
 import re
-from collections import Counter
+import warnings
+from collections import Counter, defaultdict
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 
+from convseq.data import limits
 from convseq.errors import ConvSeqError
 
 _MARKS = (
@@ -21,14 +24,22 @@ _MARKS = (
 # A comma comes late, since it may be a decimal mark when another separator fits too.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SAMPLE_LINES = 200
+_MOST_CELLS = 100_000_000
 
 
-def read_cells(path: Path, encoding: str | None = None) -> tuple[pd.DataFrame, str | None]:
-    """Trimmed text cells indexed by line number, without blank or comment lines.
+class Text(NamedTuple):
+    """How a file is written. The encoding is `guessed` if it is neither marked nor UTF-8."""
 
-    Also returns the encoding if that was a guess.
-    """
-    text, guess = _decode(path, encoding)
+    encoding: str
+    guessed: bool
+    separator: str
+
+
+def read_cells(
+    path: Path, encoding: str | None = None, most_bytes: int = -1
+) -> tuple[pd.DataFrame, Text]:
+    """Trimmed text cells indexed by line number, without blank or comment lines."""
+    text, encoding, guess = _decode(path, encoding, most_bytes)
     lines = (
         re.sub(r"\r+\n?", "\n", text.rstrip("\x1a\x00"))
         .replace("\xa0", " ")
@@ -37,7 +48,7 @@ def read_cells(path: Path, encoding: str | None = None) -> tuple[pd.DataFrame, s
     )
     kept = {number: line for number, line in enumerate(lines, 1) if line.strip(' \t;,|"')}
     # NumPy writes the header as a comment, so the last one before the data stays.
-    comments = [number for number, line in kept.items() if line.lstrip().startswith("#")]
+    comments = [number for number, line in kept.items() if _is_comment(line)]
     first = min(kept.keys() - comments, default=0)
     header = max((number for number in comments if number < first), default=0)
     for number in comments:
@@ -45,13 +56,16 @@ def read_cells(path: Path, encoding: str | None = None) -> tuple[pd.DataFrame, s
         if number == header:
             kept = {number: line.lstrip("# "), **kept}
     if not kept:
-        return pd.DataFrame(), guess
+        return pd.DataFrame(), Text(encoding, guess, ",")
     sample = list(kept.values())[:_SAMPLE_LINES]
     separator = max(_SEPARATORS, key=lambda candidate: _fit(sample, candidate))
     rows = [line.strip(" ") for line in kept.values()]
     if separator == " ":
         rows = [row.replace("\t", " ").strip() for row in rows]
     width = max(row.count(separator) for row in rows) + 1
+    limits.check(
+        width * len(rows), _MOST_CELLS, "cells", 60, "Save one spike per line, as unit and time."
+    )
     try:
         cells = pd.read_csv(
             io.StringIO("\n".join(rows)),
@@ -69,7 +83,37 @@ def read_cells(path: Path, encoding: str | None = None) -> tuple[pd.DataFrame, s
     if len(cells) == len(kept):
         cells.index = pd.Index(list(kept))
     cells = cells.apply(lambda column: column.str.strip())
-    return cells.loc[:, (cells != "").any()], guess
+    return cells.loc[:, (cells != "").any()], Text(encoding, guess, separator)
+
+
+def _is_comment(line: str) -> bool:
+    """A unit may be named "#1". Its line holds a number too, and no words after a space."""
+    line = line.lstrip()
+    return (line.startswith("#") and not re.match(r"#\S*?\w\s*[,;|\t ].*\d", line)) or bool(
+        re.match(r"#\S* [^\W\d]", line)
+    )
+
+
+def read_regular(path: Path, text: Text, first_line: int, time_column: int) -> pd.DataFrame:
+    """The lines from `first_line` on, with times as numbers. Any irregularity is a ValueError."""
+    kinds = defaultdict(lambda: "category", {time_column: "float64"})
+    with warnings.catch_warnings(action="ignore"):
+        table = pd.read_csv(
+            path,
+            sep=text.separator,
+            header=None,
+            skiprows=first_line - 1,
+            dtype=kinds,
+            na_filter=False,
+            encoding=text.encoding,
+            skipinitialspace=True,
+            float_precision="round_trip",
+        )
+    if any(
+        _is_comment(f"{value},0") for value in table[0].unique()[: limits.MAX_UNITS] if time_column
+    ):
+        raise ValueError("A comment lies among the rows.")
+    return table
 
 
 def _fit(lines: list[str], separator: str) -> float:
@@ -86,20 +130,24 @@ def _fit(lines: list[str], separator: str) -> float:
     return share - 0.08 * _SEPARATORS.index(separator) if share else -1.0
 
 
-def _decode(path: Path, encoding: str | None) -> tuple[str, str | None]:
-    data = path.read_bytes()
+def _decode(path: Path, encoding: str | None, most_bytes: int) -> tuple[str, str, bool]:
+    with open(path, "rb") as file:
+        data = file.read(most_bytes)
+    if len(data) == most_bytes:
+        data = data[: data.rfind(b"\n") + 1]
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if marked is None and data[:200].count(0) > len(data[:200]) / 4:
         marked = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
-        text, guess = data.decode(encoding or marked or "utf-8").lstrip("\ufeff"), None
+        used = encoding or marked or "utf-8"
+        text, guess = data.decode(used).lstrip("\ufeff"), False
     except (UnicodeDecodeError, LookupError) as error:
         if encoding or marked:
             raise ConvSeqError(
                 f"{path} cannot be read as {encoding or marked} text. Give the right encoding, or "
                 "save it as UTF-8."
             ) from error
-        text, guess = data.decode("latin-1"), "latin-1"
+        text, used, guess = data.decode("latin-1"), "latin-1", True
     if "\x00" in text.rstrip("\x00") or data.startswith(b"PK\x03\x04"):
         raise ConvSeqError(f"{path} is not a text file. If it is a workbook, export it as CSV.")
-    return text, guess
+    return text, used, guess

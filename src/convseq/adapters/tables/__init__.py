@@ -1,0 +1,1 @@
+"""Tables of spike times, as text or as DataFrames."""

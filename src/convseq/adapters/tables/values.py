@@ -1,0 +1,59 @@
+"""Ids and times from a table's cells."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from convseq.errors import ConvSeqError
+
+NO_TIME = ("", "nan", "na", "n/a", "#n/a", "null", "none")
+_GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
+
+
+def ids_of(labels: pd.Index) -> np.ndarray:
+    """Integers if every label is plainly one ("3", "3.0"). "007" and "1.10" stay text."""
+    if (values := np.asarray(labels)).dtype.kind in "iuf":
+        return values.astype(np.int64) if (values % 1 == 0).all() else values
+    names = pd.Index([str(value).strip() for value in values], dtype=object)
+    if names.str.fullmatch(r"[-+]?(0|[1-9]\d{0,17})([.,]0*)?").all():
+        return np.array([int(re.split("[.,]", name)[0]) for name in names])
+    if names.str.fullmatch(r"-?\d\.\d+[eE][-+]\d+").all():  # as numpy.savetxt writes them
+        return ids_of(pd.Index([float(name) for name in names]))
+    return np.array(names, dtype=str)
+
+
+def rough_numbers(cells: np.ndarray) -> np.ndarray:
+    """Cells as numbers, or NaN; good enough to see a table's shape by."""
+    text = pd.Series(cells.ravel(), dtype=object).str.replace(",", ".")
+    return pd.to_numeric(text, errors="coerce").to_numpy(float, copy=True).reshape(cells.shape)
+
+
+def times_of(cells: pd.Series, decimal: str | None, path: Path) -> np.ndarray:
+    if decimal not in (None, ".", ","):
+        raise ConvSeqError(f'decimal must be "." or ",", not {decimal!r}.')
+    commas = cells[cells.str.contains(",", regex=False)]
+    if decimal is None and len(commas):
+        unclear = commas.str.fullmatch(_GROUPED % ",")
+        if unclear.all() and not cells.str.contains(".", regex=False).any():
+            raise ConvSeqError(
+                f"In {commas.iloc[0]!r} on line {commas.index[0]} of {path}, the comma may mark "
+                "decimals or thousands. "
+                'Give decimal="," or decimal="." (--decimal).'
+            )
+        decimal = "." if commas.str.fullmatch(_GROUPED % "," + r"(\.\d*)?").all() else ","
+    mark = decimal or "."
+    grouped = cells.str.fullmatch(
+        _GROUPED % ("[,' \u202f]" if mark == "." else "[.' \u202f]") + rf"(\{mark}\d*)?"
+    )
+    plain = cells.mask(grouped, cells.str.replace(rf"[^-+\d{mark}]", "", regex=True))
+    stray = plain.str.contains("," if mark == "." else ".", regex=False)
+    plain = plain.str.replace(",", ".").mask(cells.str.casefold().isin(NO_TIME), "nan")
+    if (bad := stray | (pd.to_numeric(plain, errors="coerce").isna() & (plain != "nan"))).any():
+        line, cell = bad.idxmax(), cells[bad.to_numpy()].iloc[0]
+        raise ConvSeqError(
+            f"The time {cell!r} on line {line} of {path} is not a number like the others. "
+            "Correct or delete that line."
+        )
+    return plain.to_numpy(dtype=object).astype(np.float64)  # Python's parser rounds correctly

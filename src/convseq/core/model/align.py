@@ -1,0 +1,111 @@
+"""Find the passages along a chain that beat the background, and time each of their states."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from convseq.core.kernel.tally import Tally, project, tally
+from convseq.core.kernel.timeline import around
+from convseq.core.model import paths
+from convseq.core.model.background import Scene
+from convseq.core.model.chain import Chain, Events, Evidence
+from convseq.core.model.paths import LEAST_SCORE, UNIT_CAP
+
+_CHUNK_STEPS = 200_000  # about 25 MB of scores
+_OVERLAP = 8  # chain lengths that chunks share, which only a very long halt outlasts
+_SHORTLIST = 3  # busy stretches that are decoded for each event wanted
+# A passage with under this share of a typical event's evidence is a fragment, and no event.
+_FRAGMENT = 0.2
+_OUTLIER_SDS = 3
+_NO_OUTLIER = 0.4  # of the median score; however alike the events are, this much is enough
+
+
+def chunks(ranges: np.ndarray, chain: Chain) -> Iterator[tuple[np.ndarray, tuple[float, float]]]:
+    """Ranges to decode at once, and the span of bins whose events belong to them."""
+    size, margin = _CHUNK_STEPS * chain.step, _OVERLAP * chain.length
+    total = np.diff(ranges)[:, 0].cumsum()
+    cuts = np.arange(size, total.max(initial=0) - size // 2, size)
+    owner = np.searchsorted(total, cuts, side="right")
+    for first, last in pairwise(np.r_[-np.inf, ranges[owner, 1] - (total[owner] - cuts), np.inf]):
+        own = ranges[(ranges[:, 1] > first) & (ranges[:, 0] < last)]
+        # Steps keep to the grid that their range began with.
+        skipped = np.maximum(first - margin - own[:, 0], 0) // chain.step * chain.step
+        stops = np.minimum(own[:, 1], last + margin)
+        yield np.c_[own[:, 0] + skipped, stops].astype(np.int64), (first, last)
+
+
+def find_events(
+    scene: Scene,
+    chain: Chain,
+    ranges: np.ndarray,
+    least: float = LEAST_SCORE,
+    most: int | None = None,
+) -> Events:
+    """The passages within the ranges that score at least `least`; or up to `most` of the best."""
+    table, parts = chain.evidence(scene), []
+    searched = ranges if most is None else _busiest(scene, chain, table, ranges, _SHORTLIST * most)
+    for own, (first, last) in chunks(searched, chain):
+        counts = tally(scene.recording, chain.units, own, chain.step)
+        fit = project(counts, table.per_spike, scene.device)
+        spans, score = passages(counts, fit, table)
+        kept = np.flatnonzero(score >= least)
+        kept = np.sort(kept[np.argsort(-score[kept], kind="stable")[:most]])
+        spans, owner = spans[kept], counts.range_of(spans[kept, 0])
+        limits = np.c_[counts.firsts[owner], counts.firsts[owner + 1]]
+        steps = paths.expected_knots(fit, table.of_silence, spans, limits)
+        knots = own[owner, :1] + (steps - limits[:, :1]) * chain.step
+        bounds = ranges[np.searchsorted(ranges[:, 0], own[owner, 0], side="right") - 1]
+        events = Events(knots, bounds, score[kept])
+        parts.append(events[(events.middles >= first) & (events.middles < last)])
+    return Events.join(parts).best(most)
+
+
+def _busiest(
+    scene: Scene, chain: Chain, table: Evidence, ranges: np.ndarray, count: int
+) -> np.ndarray:
+    """The parts of the ranges around the `count` stretches in which the members fire most."""
+    step, reach = max(chain.length // 2, 1), 3 * chain.length // 2
+    if np.diff(ranges).sum() < 4 * reach * count:
+        return ranges
+    counts = tally(scene.recording, chain.units, ranges, step)
+    worth = (table.per_spike * chain.bumps).sum(1) / (chain.bumps.sum(1) + 1e-12)
+    busy = np.convolve(project(counts, worth[:, None], scene.device)[:, 0], [0.5, 1, 0.5], "same")
+    peaks = np.flatnonzero((busy >= np.roll(busy, 1)) & (busy > np.roll(busy, -1)))
+    peaks = peaks[np.argsort(-busy[peaks], kind="stable")[:count]]
+    owner = counts.range_of(peaks)
+    centres = ranges[owner, 0] + (peaks - counts.firsts[owner] + 0.5) * step
+    return around(ranges, np.c_[centres, centres], reach)
+
+
+def passages(counts: Tally, fit: np.ndarray, table: Evidence) -> tuple[np.ndarray, np.ndarray]:
+    """The (n, 2) steps of the best passages, and their scores with each unit's part capped."""
+    moves, path = np.empty(fit.shape, np.int8), np.empty(len(fit), np.int16)
+    ends = paths.best_paths(fit, table.of_silence, counts.firsts, moves, path)
+    spans, by_state = ends[::-1].reshape(-1, 2).astype(np.int64), (t.T.copy() for t in table)
+    return spans, paths.capped_scores(counts.rows, counts.starts, path, spans, *by_state)
+
+
+def least_whole(scene: Scene, chain: Chain) -> float:
+    """The lowest score of an event that is more than a fragment."""
+    table, base = chain.evidence(scene), scene.rate[chain.units, None] * chain.step
+    typical = (table.per_spike * np.maximum(base + chain.excess, 0) + table.per_step).sum(1)
+    return max(_FRAGMENT * float(np.minimum(typical, UNIT_CAP).sum()), LEAST_SCORE)
+
+
+def least_alike(scene: Scene, chain: Chain, events: Events) -> float:
+    """The lowest score of a whole event that is no outlier among the sure ones.
+
+    Real cells also fire together outside events, which gives weak passages that rotated trains
+    do not. The spread is read from the better half, which those cannot reach.
+    """
+    whole, sure = least_whole(scene, chain), events.score[events.score >= least_sure(scene, chain)]
+    if not len(sure):
+        return whole
+    middle, high = np.quantile(sure, [0.5, 0.84])
+    return float(max(whole, min(middle - _OUTLIER_SDS * (high - middle), _NO_OUTLIER * middle)))
+
+
+def least_sure(scene: Scene, chain: Chain) -> float:
+    """The score of a whole event that also pays for the search over the recording."""
+    return max(least_whole(scene, chain), float(np.log(scene.recording.n_bins / chain.length)))

@@ -1,0 +1,168 @@
+"""A sequence as a chain of states, and its events as passages along that chain."""
+
+from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from convseq.core.model.background import Scene
+from convseq.core.model.paths import UNIT_CAP
+
+MIN_MEMBERS = 3
+# Counts are negative binomial with this shape. A spike's worth and the cost of a missing one then
+# level off, as they should for real cells, whose rates vary from event to event.
+SHAPE = 2.0
+_DEEPEST = 0.5  # the share of its background that a unit can be taken to lose
+_PACES = (0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8)  # at which two chains are compared
+SAME = 0.6  # the likeness above which two chains are one
+_MOST_RATIO = 4  # of two chains' lengths; beyond it they differ, as a run and its replay do
+
+
+class Evidence(NamedTuple):
+    """(members, states) log-likelihood ratios in nats: of each spike, and of each step."""
+
+    per_spike: np.ndarray
+    per_step: np.ndarray
+
+    @property
+    def of_silence(self) -> np.ndarray:
+        """For each state, the worth of a step with no spike. That is never evidence for it."""
+        answer: np.ndarray = np.minimum(self.per_step.sum(0), 0)
+        return answer
+
+
+def evidence(excess: np.ndarray, base: np.ndarray, weight: np.ndarray) -> Evidence:
+    """For counts with a mean of `base + excess` and not `base`, both per step."""
+    excess = np.maximum(excess, -_DEEPEST * base)
+    damping = np.log1p(weight * excess / (SHAPE + weight * base))
+    return Evidence(weight * (np.log1p(excess / base) - damping), -SHAPE * damping)
+
+
+@dataclass(frozen=True)
+class Chain:
+    """In state s, which typically lasts `step` bins, ``units[m]`` fires ``excess[m, s]`` more.
+
+    That is negative where the unit falls below its mean rate.
+    """
+
+    units: np.ndarray
+    excess: np.ndarray
+    step: int
+
+    @property
+    def n_states(self) -> int:
+        return self.excess.shape[1]
+
+    @property
+    def length(self) -> int:
+        """Bins in a typical event."""
+        return self.n_states * self.step
+
+    @property
+    def axis(self) -> np.ndarray:
+        """When a typical event enters each state, and its end, in bins from its start."""
+        return np.arange(self.n_states + 1.0) * self.step
+
+    @property
+    def bumps(self) -> np.ndarray:
+        """The excess without its dips."""
+        return np.maximum(self.excess, 0)
+
+    @property
+    def peaks(self) -> np.ndarray:
+        """The state in which each member fires most."""
+        return self.excess.argmax(1)
+
+    def only(self, rows: np.ndarray) -> "Chain":
+        return replace(self, units=self.units[rows], excess=self.excess[rows])
+
+    def dealt(self, scene: Scene, groups: int) -> np.ndarray:
+        """A group for each member, so that each group has strong ones all along the chain."""
+        worth = self.worth(scene).sum(1)
+        order = np.lexsort((self.peaks, worth < worth.mean()))
+        return np.argsort(order) % groups
+
+    def evidence(self, scene: Scene) -> Evidence:
+        units = self.units[:, None]
+        return evidence(self.excess, scene.rate[units] * self.step, scene.weight[units])
+
+    def worth(self, scene: Scene) -> np.ndarray:
+        """(members, states) nats that a typical event's bumps earn, each member's capped."""
+        units = self.units[:, None]
+        base = scene.rate[units] * self.step
+        table = evidence(self.bumps, base, scene.weight[units])
+        worth = np.maximum(table.per_spike * (self.bumps + base) + table.per_step, 1e-12)
+        answer: np.ndarray = worth * np.minimum(UNIT_CAP / worth.sum(1, keepdims=True), 1)
+        return answer
+
+
+def resampled(excess: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Each row's sum between each two edges, which are in states from its start."""
+    total = np.c_[np.zeros(len(excess)), excess.cumsum(1)]
+    edges = np.clip(edges, 0, excess.shape[1])
+    left = np.minimum(edges.astype(int), excess.shape[1] - 1)
+    return np.diff(total[:, left] + (edges - left) * excess[:, left])
+
+
+def likeness(scene: Scene, first: Chain, second: Chain) -> float:
+    """The cosine between two chains' evidence, at the shift and pace that suit them best."""
+    _, own, other = np.intersect1d(first.units, second.units, return_indices=True)
+    if len(own) < MIN_MEMBERS or not 1 / _MOST_RATIO < first.length / second.length < _MOST_RATIO:
+        return 0.0
+    worths = [chain.worth(scene) for chain in (first, second)]
+    best, shape, rival = (
+        0.0,
+        np.sqrt(worths[0] / worths[0].sum())[own],
+        (worths[1] / worths[1].sum())[other],
+    )
+    for pace in _PACES:
+        stride = pace * first.step / second.step
+        rates = resampled(rival, np.arange(0, second.n_states + stride, stride))
+        products = shape.T @ np.sqrt(np.maximum(rates, 0))
+        shift = np.subtract.outer(np.arange(len(products)), np.arange(products.shape[1]))
+        best = max(best, np.bincount((shift - shift.min()).ravel(), products.ravel()).max())
+    return float(best)
+
+
+@dataclass(frozen=True)
+class Events:
+    """Passages along one chain, in time order.
+
+    ``knots[e, s]`` is the time in bins at which event e enters state s, and the last knot its end.
+    `bounds` is the range of bins, usually an epoch, beyond which the event cannot be seen.
+    `score` is a log-likelihood ratio in nats.
+    """
+
+    knots: np.ndarray
+    bounds: np.ndarray
+    score: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.score)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "Events":
+        return Events(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @property
+    def middles(self) -> np.ndarray:
+        return self.knots[:, self.knots.shape[1] // 2]
+
+    def best(self, count: int | None) -> "Events":
+        return self[np.sort(np.argsort(-self.score, kind="stable")[:count])]
+
+    def spread(self, count: int) -> "Events":
+        """At most `count`, evenly over the recording."""
+        return self[np.linspace(0, len(self) - 1, min(count, len(self))).astype(int)]
+
+    def times(self, places: np.ndarray, axis: np.ndarray) -> np.ndarray:
+        """(events, places) times, where the knots lie at `axis`. Beyond it the pace is 1."""
+        index = np.interp(places, axis, np.arange(len(axis)))
+        left = np.minimum(index.astype(int), len(axis) - 2)
+        within = self.knots[:, left] + (index - left) * np.diff(self.knots)[:, left]
+        return within + (places - np.clip(places, axis[0], axis[-1]))
+
+    @staticmethod
+    def join(parts: "list[Events]") -> "Events":
+        return Events(
+            *(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Events))
+        )

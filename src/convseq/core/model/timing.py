@@ -1,0 +1,148 @@
+"""Each unit's main bump in a typical event, and a chain with its place in time."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from convseq.core.kernel.timeline import spikes_within
+from convseq.core.model.background import Scene
+from convseq.core.model.chain import Chain, Events
+from convseq.core.model.rates import aligned
+
+_CELLS_PER_STATE = 2
+_MARGIN = 0.3  # of the chain beyond each end, where the outermost bumps trail off
+_WIDTHS = (0.5, 1.0, 2.0, 4.0)  # in states
+_PRIOR_SPIKES = 6  # the worth of the weighed bump when it is adjusted
+_GROUPS = 24  # of events, each with one vote on a median, lest one burst decide it
+_ROUNDS = 4
+_LEAST_JITTER = 0.5  # bins
+_REACH = 2.5  # jitters within which a spike counts as part of a bump
+
+
+@dataclass(frozen=True)
+class Template:
+    """A chain, and the window of `width` bins in which it was found.
+
+    Phase runs from 0 at `onset` bins after the chain's start to 1 at `duration` bins later.
+    """
+
+    chain: Chain
+    width: int
+    onset: float
+    duration: float
+
+    def times(self, events: Events, phases: np.ndarray) -> np.ndarray:
+        """(events, phases): when each event passes each phase, in bins."""
+        return events.times(self.onset + phases * self.duration, self.chain.axis)
+
+
+class Bumps(NamedTuple):
+    """Per unit, in bins from the chain's start: the mean and SD of its main bump.
+
+    `size` is its spikes above the background, and `participation` the share of events with any.
+    """
+
+    centre: np.ndarray
+    jitter: np.ndarray
+    size: np.ndarray
+    participation: np.ndarray
+
+
+def bumps_of(scene: Scene, chain: Chain, events: Events, member: np.ndarray) -> Bumps:
+    """Each unit's bump is weighed over all places and widths, and then adjusted to its spikes."""
+    units, cell = np.arange(scene.recording.n_units), max(chain.step / _CELLS_PER_STATE, 1)
+    margin = np.ceil(_MARGIN * chain.length / cell) * cell
+    edges = np.arange(-margin, chain.length + margin + cell / 2, cell)
+    data = aligned(scene, units, events, chain.axis, edges, _GROUPS)
+    counts, exposure, places = (
+        data.counts.sum(0),
+        data.exposure.sum(0) + 1e-9,
+        edges[:-1] + cell / 2,
+    )
+    base = scene.rate[:, None] * cell
+    centre, jitter = _weighed(
+        counts, exposure, base, scene.weight[:, None], places, chain.step, member
+    )
+    start = centre, jitter
+    for _ in range(_ROUNDS):
+        shape = np.exp(-0.5 * np.minimum(((places - centre) / jitter) ** 2, 100))
+        height = ((counts - base * exposure) * shape).sum(1) / ((shape**2 + 1e-12) @ exposure)
+        bump = np.maximum(height[:, None], 0) * shape
+        own = counts * bump / (bump + base)
+        total = own.sum(1, keepdims=True) + _PRIOR_SPIKES
+        centre = (own @ places[:, None] + _PRIOR_SPIKES * start[0]) / total
+        spread = (own * (places - centre) ** 2).sum(1, keepdims=True) + _PRIOR_SPIKES * start[
+            1
+        ] ** 2
+        jitter = np.maximum(np.sqrt(spread / total), max(_LEAST_JITTER, cell / 2))
+    inside, centre, jitter = (places > 0) & (places < chain.length), centre[:, 0], jitter[:, 0]
+    rates = (counts / exposure)[:, inside]
+    size = np.maximum((rates - base).sum(1), bump[:, inside].sum(1))
+    # Activity that peaks outside the chain belongs to what comes before or after. Such a unit,
+    # like one that is no member, has no bump, and is placed by the median of its spikes.
+    within = data.counts[:, :, inside]
+    votes = (within / np.maximum(within.sum(2, keepdims=True), 1)).sum(0) + 1e-6
+    shares = votes.cumsum(1) / votes.sum(1, keepdims=True)
+    placed = member & (centre > 0) & (centre < chain.length)
+    centre = np.where(placed, centre, cell * ((shares < 0.5).sum(1) + 0.5))
+    return Bumps(centre, jitter, size, _participation(scene, chain, events, centre, jitter))
+
+
+def _weighed(
+    counts: np.ndarray,
+    exposure: np.ndarray,
+    base: np.ndarray,
+    weight: np.ndarray,
+    places: np.ndarray,
+    step: int,
+    member: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Posterior means of each unit's centre and width, with a prior on widths from the members.
+
+    So a unit with little to show is drawn to the middle, and one with two fields to the better.
+    """
+    widths = np.multiply(_WIDTHS, step)
+    totals, means = np.empty((2, len(widths), len(counts), 1))
+    for index, width in enumerate(widths):
+        kernel = np.exp(-0.5 * ((places[:, None] - places) / width) ** 2)
+        # The Poisson likelihood ratio of the smoothed count, scaled to that count's variance.
+        expected = base * (exposure @ kernel)
+        seen, worth = (
+            np.maximum(counts @ kernel, expected),
+            exposure @ kernel / (exposure @ kernel**2),
+        )
+        fit = weight * worth * (seen * np.log(seen / expected) - seen + expected)
+        totals[index], means[index] = (
+            logsumexp(fit, 1, keepdims=True),
+            softmax(fit, 1) @ places[:, None],
+        )
+    prior = np.zeros((len(widths), 1, 1))
+    for _ in range(_ROUNDS):
+        chances = softmax(totals + prior, 0)
+        prior = np.log(chances[:, member].mean(1, keepdims=True) + 1e-3)
+    return (chances * means).sum(0), (chances * widths[:, None, None]).sum(0)
+
+
+def _participation(
+    scene: Scene, chain: Chain, events: Events, centre: np.ndarray, jitter: np.ndarray
+) -> np.ndarray:
+    """The share of events with a spike in the bump, less those that the background would give."""
+    reach = np.maximum(_REACH * jitter, 1)
+    opens, closes = (events.times(centre + side * reach, chain.axis) for side in (-1, 1))
+    spans = np.c_[opens.min(1), closes.max(1)]
+    unit, event, time = spikes_within(scene.recording, np.arange(len(centre)), spans)
+    time, fired = time + spans[event, 0], np.zeros(opens.shape, bool)
+    inside = (time >= opens[event, unit]) & (time < closes[event, unit])
+    fired[event[inside], unit[inside]] = True
+    silent_by_chance = np.exp(-np.minimum(2 * reach * scene.rate, 20))
+    share: np.ndarray = np.clip(1 - (1 - fired.mean(0)) / silent_by_chance, 0, 1)
+    return share
+
+
+def template_of(chain: Chain, width: int, bumps: Bumps, members: np.ndarray) -> Template:
+    """From the first member's bump to the last's; two jitters if they fire all at once."""
+    first, last = np.quantile(bumps.centre[members], [0, 1])
+    duration = max(last - first, 2 * np.median(bumps.jitter[members]))
+    return Template(chain, width, float(first + last - duration) / 2, float(duration))

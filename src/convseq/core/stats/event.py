@@ -1,0 +1,92 @@
+"""The claim that an event is more than chance: its score against the same search of surrogates."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from convseq.core.kernel.tally import project, tally
+from convseq.core.kernel.timeline import split
+from convseq.core.model.align import chunks, passages
+from convseq.core.model.background import Scene
+from convseq.core.model.chain import Chain
+
+_TAIL = 20  # scores that fix the exponential tail
+_CAUTION = 1.2  # on the scale of that tail, which is about its standard error
+_BLOCK_WINDOWS = 12  # trains turn within so many windows, which keeps slow changes of rate
+_SURROGATE_STEPS = 1_000_000  # a long recording is its own replicate, and needs fewer surrogates
+_MARGINAL = 4  # times alpha; the share of a false event that one more event may bring
+
+
+@dataclass(frozen=True)
+class Chance:
+    """Sorted scores of the candidates in shuffled data, which was `copies` recordings long."""
+
+    scores: np.ndarray
+    copies: float
+
+    def expected(self, score: np.ndarray) -> np.ndarray:
+        """Chance events per recording with at least this score.
+
+        Beyond the few highest scores the count falls exponentially, and never faster than a
+        log-likelihood ratio's own bound of one e-fold per nat.
+        """
+        counts = 1.0 + len(self.scores) - np.searchsorted(self.scores, score)
+        tail = min(_TAIL, len(self.scores))
+        knee = self.scores[-tail - 1] if tail < len(self.scores) else 0.0
+        scale = max(
+            float((self.scores[len(self.scores) - tail :] - knee).sum()) / max(tail, 1), 1.0
+        )
+        beyond = (tail + 1) * np.exp(-np.maximum(score - knee, 0) / (_CAUTION * scale))
+        return np.where(score > knee, np.maximum(beyond, counts - 1), counts) / self.copies
+
+
+class Worst(NamedTuple):
+    """Several nulls, all of which an event must beat."""
+
+    nulls: list[Chance]
+
+    def expected(self, score: np.ndarray) -> np.ndarray:
+        answer: np.ndarray = np.max([null.expected(score) for null in self.nulls], axis=0)
+        return answer
+
+
+def chance_of(scene: Scene, chain: Chain, surrogates: int, rng: np.random.Generator) -> Chance:
+    """Scores of passages when each member's train is rotated by itself."""
+    recording, table, scores = scene.recording, chain.evidence(scene), [np.empty(0)]
+    copies = int(np.clip(_SURROGATE_STEPS * chain.step // recording.n_bins, 1, surrogates))
+    for ranges, _ in chunks(recording.epochs, chain):
+        counts = tally(recording, chain.units, ranges, chain.step)
+        firsts = np.unique(counts.firsts)
+        blocks = split(np.c_[firsts[:-1], firsts[1:]], _BLOCK_WINDOWS * scene.width / chain.step)
+        for _ in range(copies):
+            turned = counts.rotated(np.r_[blocks[:, 0], len(counts)], rng)
+            scores.append(
+                passages(turned, project(turned, table.per_spike, scene.device), table)[1]
+            )
+    return Chance(np.sort(np.concatenate(scores)), copies)
+
+
+def q_values(expected: np.ndarray) -> np.ndarray:
+    """Benjamini and Hochberg's false discovery rates, from each event's expected chance count."""
+    order, q = np.argsort(expected, kind="stable"), np.empty(len(expected))
+    ratios = expected[order] / np.arange(1, len(order) + 1)
+    q[order] = np.minimum(np.minimum.accumulate(ratios[::-1])[::-1], 1)
+    return q
+
+
+def strict_q_values(expected: np.ndarray) -> np.ndarray:
+    """Those rates, raised where each further item on the list would be too likely false.
+
+    Otherwise many clear items would carry in a few that are plainly chance.
+    """
+    order, marginal = np.argsort(expected, kind="stable"), np.empty(len(expected))
+    if len(order):
+        marginal[order] = isotonic_regression(np.diff(expected[order], prepend=0)).x
+    return np.clip(marginal / _MARGINAL, q_values(expected), 1)
+
+
+def threshold(scores: np.ndarray, null: Chance | Worst, alpha: float) -> float:
+    """The lowest score to report, or infinity."""
+    return float(scores[strict_q_values(null.expected(scores)) <= alpha].min(initial=np.inf))

@@ -1,0 +1,83 @@
+"""The claim that a unit belongs to a sequence."""
+
+import numpy as np
+
+from convseq.core.model.align import find_events
+from convseq.core.model.background import Scene
+from convseq.core.model.chain import Chain, Events, evidence
+from convseq.core.model.rates import aligned
+from convseq.core.stats.event import strict_q_values
+from convseq.core.stats.rotation import turned_fits
+
+_GROUPS = 4  # of members; each is tested on events that the others place
+_WIDTHS = (0.05, 0.13, 0.35)  # of a bump, as a share of the chain
+_SPACING = 1.3  # widths between neighbouring bumps
+_TILTS = (0.25, 0.5, 1.0, 2.0, 4.0)  # at which the saddlepoint is sought
+_HOPELESS = 2.0  # SDs; a unit whose best bump shows less is not tried
+
+
+def member_q_values(scene: Scene, chain: Chain, n_events: int) -> np.ndarray:
+    """Every unit's false discovery rate. No unit places the events that test it."""
+    n_units, groups = scene.recording.n_units, min(_GROUPS, len(chain.units))
+    group_of = np.arange(n_units) % groups
+    group_of[chain.units] = chain.dealt(scene, groups)
+    p_values = np.ones(n_units)
+    for group in range(groups):
+        placing = chain.only(group_of[chain.units] != group)
+        events = find_events(scene, placing, scene.recording.epochs, most=n_events)
+        if len(events):
+            units = np.flatnonzero(group_of == group)
+            p_values[units] = _p_values(scene, units, chain, events)
+    return strict_q_values(n_units * p_values)
+
+
+def _p_values(scene: Scene, units: np.ndarray, chain: Chain, events: Events) -> np.ndarray:
+    """The best of bumps of many places and widths, each of which has its share of the level."""
+    shapes, shares = _bumps(chain.n_states)
+    base, weight = scene.rate[units, None] * chain.step, scene.weight[units, None]
+    data = aligned(scene, units, events, chain.axis, chain.axis, 1)
+    promise = np.empty((len(units), len(shapes)))
+    for index, shape in enumerate(shapes):
+        table = evidence(shape / weight, base, weight)
+        worth, expected = table.per_spike, base * data.exposure[0]
+        surplus = (worth * (data.counts[0] - expected)).sum(1)
+        promise[:, index] = surplus / np.sqrt((worth**2 * expected).sum(1) + 1e-12)
+    hopeful, p_values = np.flatnonzero(promise.max(1) > _HOPELESS), np.ones(len(units))
+    # Each width's most promising place is tried. The others count as p = 1.
+    for share in np.unique(shares):
+        tried = shapes[np.where(shares == share, promise[hopeful], -np.inf).argmax(1)]
+        table = evidence(tried / weight[hopeful], base[hopeful], weight[hopeful])
+        tail = _tail(turned_fits(scene, units[hopeful], table.per_spike, events))
+        p_values[hopeful] = np.minimum(p_values[hopeful], tail / share)
+    return p_values
+
+
+def _tail(fits: np.ndarray) -> np.ndarray:
+    """The chance that a random turn for each event sums to as much as the real trains do.
+
+    This is the saddlepoint approximation, and never more than Chernoff's bound.
+    """
+    gaps = fits - fits.max(2, keepdims=True)
+    exponent, factor = np.zeros(len(fits)), np.ones(len(fits))
+    for tilt in _TILTS:
+        odds = np.exp(np.maximum(tilt * gaps, -60))
+        mean, first, second = ((odds * gaps**power).mean(2) for power in range(3))
+        own = (tilt * gaps[:, :, 0] - np.log(mean)).sum(1, dtype=np.float64)
+        spread = tilt * np.sqrt(
+            2 * np.pi * np.maximum(second / mean - (first / mean) ** 2, 0).sum(1)
+        )
+        exponent, factor = np.maximum(own, exponent), np.where(own > exponent, spread, factor)
+    answer: np.ndarray = np.exp(-np.minimum(exponent, 690)) / np.maximum(factor, 1)
+    return answer
+
+
+def _bumps(n_states: int) -> tuple[np.ndarray, np.ndarray]:
+    """(bumps, states) shapes that each sum to one spike, and each one's share of the level."""
+    places, shapes, shares = (np.arange(n_states) + 0.5) / n_states, [], []
+    for width in _WIDTHS:
+        count = round(1 / width / _SPACING)
+        for centre in (np.arange(count) + 0.5) / count:
+            shape = np.exp(-0.5 * ((places - centre) / width) ** 2) + 1e-12
+            shapes.append(shape / shape.sum())
+            shares.append(1 / (count * len(_WIDTHS)))
+    return np.array(shapes), np.array(shares)

@@ -1,0 +1,75 @@
+"""What every stored form of a result shares: plain arrays, a digest, and checks on reading."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+
+import numpy as np
+
+from convseq.data import limits
+from convseq.data.alignment import StoredChain
+from convseq.data.options import bin_seconds, stored_options
+from convseq.data.raster import bin_counts
+from convseq.data.result import COLUMNS, Result
+from convseq.data.settings import whole_number
+from convseq.errors import ConvSeqError
+
+
+def pack_chains(chains: Sequence[StoredChain]) -> tuple[np.ndarray, np.ndarray]:
+    """(K, N, states) rates padded with zeros, and (K, 3) rows of states, step and onset."""
+    longest = max(chain.excess.shape[1] for chain in chains)
+    padded = [np.pad(c.excess, ((0, 0), (0, longest - c.excess.shape[1]))) for c in chains]
+    return np.array(padded), np.array([(c.excess.shape[1], c.step, c.onset) for c in chains], float)
+
+
+def unpack_chains(excess: np.ndarray, models: np.ndarray) -> tuple[StoredChain, ...]:
+    return tuple(
+        StoredChain(own[:, : int(n_states)].copy(), float(step), float(onset))
+        for own, (n_states, step, onset) in zip(excess, models, strict=True)
+    )
+
+
+def digest(result: Result) -> str:
+    """Changes if any value in the tables or the parameters is edited."""
+    total = hashlib.sha256(json.dumps(result.parameters, sort_keys=True).encode())
+    for name in COLUMNS:
+        values = getattr(result, name).drop(columns="unit_id", errors="ignore").to_numpy(float)
+        total.update(np.nan_to_num(values).astype("<f8").tobytes())
+    return total.hexdigest()
+
+
+def checked(result: Result) -> Result:
+    """A result from a file, or an error if its parameters do not fit it."""
+    parameters = result.parameters
+    options = stored_options(parameters)
+    try:
+        size = bin_seconds("scan_bin_size", parameters["scan_bin_size"])
+        pool = whole_number("response_pool", parameters["response_pool"], most=limits.MAX_BINS)
+        source, rows = parameters["source"], np.array(parameters["source"]["rows"])
+        control = parameters.get("shuffled_names", {"mean_events": 0.0})
+        faults = {
+            "scan_bin_size and response_pool": (-(-bin_counts(result.epochs, size) // pool)).sum()
+            != len(result.responses),
+            "window and bin_size": max(options.windows) / options.bin_size > limits.MAX_BINS
+            or not (
+                options.automatic
+                or round(max(options.windows) / options.bin_size) == result.filters.shape[2]
+            ),
+            "source": rows.shape != result.unit_ids.shape
+            or rows.dtype.kind != "i"
+            or not isinstance(source.get("options", {}), dict)
+            or not all(
+                isinstance(source.get(key, ""), str) for key in ("path", "table", "identifier")
+            ),
+            "versions": not isinstance(parameters["versions"]["convseq"], str),
+            "shuffled_names": not isinstance(control["mean_events"], float),
+            "warnings": not all(isinstance(note, str) for note in result.warnings),
+        }
+        if wrong := [name for name, fault in faults.items() if fault]:
+            raise ConvSeqError(f"{wrong[0]} cannot be what gave this result.")
+    except (ConvSeqError, KeyError, TypeError, ValueError, OverflowError) as error:
+        cause = f"{error} is missing." if isinstance(error, KeyError) else error
+        raise ConvSeqError(
+            f"The result's parameters were edited: {cause} Run detect again."
+        ) from error
+    return result

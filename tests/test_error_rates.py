@@ -1,0 +1,87 @@
+"""Each claim's error rate, on data in which its null is true."""
+
+import numpy as np
+import pytest
+
+import convseq
+from convseq.analysis.binning import recording_of
+from convseq.core.fit.refine import refine
+from convseq.core.fit.scan import scan
+from convseq.core.kernel.runner import Runner
+from convseq.core.model.align import find_events
+from convseq.core.model.background import scene_of
+from convseq.core.model.chain import Chain
+from convseq.core.stats import member, order, sequence
+from convseq.core.stats.event import threshold
+
+DRAWS = 100
+# A 5% test rejects more than 11 times in 100 once in 230 tries.
+MOST = 11
+DIAGONAL = Chain(
+    np.arange(12), np.exp(-0.5 * (np.arange(16) - 2 - np.arange(12)[:, None]) ** 2) / 2.5, 4
+)
+
+
+def bursty(rng, n_units=12, seconds=60):
+    """Independent units with unequal rates, whose spikes come in bursts."""
+    onsets = [
+        rng.uniform(0, seconds, rng.poisson(seconds * r)) for r in rng.lognormal(0, 0.8, n_units)
+    ]
+    bursts = [np.repeat(own, rng.geometric(0.6, len(own))) for own in onsets]
+    return [own + rng.exponential(0.01, len(own)) for own in bursts]
+
+
+def with_events(rng, trains, lags, spread):
+    centres = 1.5 * np.arange(39) + rng.uniform(0.5, 1.2, 39)
+    for unit, (lag, size) in enumerate(zip(lags, rng.lognormal(0.5, 0.6, len(lags)), strict=True)):
+        own = np.repeat(centres, rng.poisson(size, 39)) + lag
+        trains[unit] = np.r_[trains[unit], own + rng.gamma(4, spread / 2, len(own))]
+    return trains
+
+
+def scene(trains):
+    return scene_of(
+        recording_of(convseq.bin_spikes([np.sort(t) for t in trains], 0.004))[0], 100, "cpu"
+    )
+
+
+def test_independent_members_are_not_a_sequence():
+    scenes = (scene(bursty(np.random.default_rng(draw))) for draw in range(DRAWS))
+    logs = [
+        sequence.log_evidence(s, sequence.trials(s, DIAGONAL, s.recording.epochs)) for s in scenes
+    ]
+    assert np.isfinite(logs).mean() > 0.9 and (np.array(logs) >= np.log(20)).sum() <= MOST
+
+
+def test_bursts_with_no_order_are_not_ordered_even_after_a_fit():
+    p_values = []
+    for rng in map(np.random.default_rng, range(DRAWS)):
+        own = scene(with_events(rng, bursty(rng), np.zeros(12), 0.03))
+        (fit,) = refine(own, [DIAGONAL], own.recording.epochs, 3)
+        p_values.append(
+            order.order_p_value(own, sequence.trials(own, fit.chain, own.recording.epochs, 39))
+        )
+    assert (np.array(p_values) <= 0.05).sum() <= MOST
+
+
+@pytest.mark.parametrize("level", [0.05, 0.01])
+def test_independent_units_are_not_members(level):
+    rng = np.random.default_rng(0)
+    own = scene(with_events(rng, bursty(rng, 1012), np.linspace(0, 0.18, 12), 0.008))
+    events = find_events(own, DIAGONAL, own.recording.epochs, most=39)
+    assert (member._p_values(own, np.arange(12, 1012), DIAGONAL, events) <= level).mean() <= level
+    assert np.flatnonzero(member.member_q_values(own, DIAGONAL, 39) <= 0.05)[:12].tolist() == list(
+        range(12)
+    )
+
+
+def test_chance_passages_are_not_events():
+    found = 0
+    with Runner("cpu", False) as runner:
+        for draw in range(DRAWS):
+            ((events, null, _),) = scan(
+                scene(bursty(np.random.default_rng(draw))), [DIAGONAL], 0.05, 20, draw, runner
+            )
+            assert len(events)
+            found += np.isfinite(threshold(events.score, null, 0.05))
+    assert found <= MOST

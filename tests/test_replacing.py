@@ -1,0 +1,230 @@
+"""convseq replaces only what it wrote, and what nothing else depends on."""
+
+import json
+import shutil
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pynapple as nap
+import pynwb
+import pytest
+from hdmf.common import DynamicTable, DynamicTableRegion
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import convseq
+from convseq import ConvSeqError, ConvSeqWarning, read_nwb, write_nwb
+from convseq.cli import analyse, jobs
+from convseq.simulate import Planted, plant
+
+DATA = Path(__file__).parent / "data"
+
+
+def refer(nwbfile):
+    region = DynamicTableRegion(
+        name="event", data=[0], description="", table=nwbfile.processing["convseq"]["convseq_seq0"]
+    )
+    nwbfile.add_analysis(DynamicTable(name="picked", description="", id=[0], columns=[region]))
+
+
+def curate(nwbfile):
+    table = nwbfile.processing["convseq"]["convseq_seq0"]
+    table.add_column("curated", "", data=[True] * len(table))
+
+
+def link(file):
+    file["analysis/mine"] = h5py.SoftLink("/processing/convseq/convseq_response")
+
+
+def edit(file):
+    file["processing/convseq/convseq_seq0/start_time"][0] -= 0.01
+
+
+def annotate(file):
+    file["processing/convseq/convseq_seq0"].attrs["checked_by"] = "me"
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (refer, "referred to by /analysis/picked"),
+        (curate, "curated"),
+        (link, "/analysis/mine"),
+        (edit, "edited"),
+        (annotate, "checked_by"),
+    ],
+)
+def test_a_result_that_others_built_on_is_not_replaced(
+    run, result, recording, monkeypatch, change, message
+):
+    write_nwb(result, recording)
+    if change in (refer, curate):
+        with pynwb.NWBHDF5IO(recording, "r+") as io:
+            change(nwbfile := io.read())
+            io.write(nwbfile)
+    else:
+        with h5py.File(recording, "r+") as file:
+            change(file)
+    content = recording.read_bytes()
+    monkeypatch.delattr(analyse, "detect_sequences")
+    assert message in run("detect recording.nwb --in-place --overwrite")[2]
+    with pytest.raises(ConvSeqError, match=message):
+        write_nwb(result, recording, overwrite=True)
+    assert recording.read_bytes() == content and len(read_nwb(recording).events) == len(
+        result.events
+    )
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_format_opens_works_and_can_be_replaced(version, trains, tmp_path):
+    path = Path(shutil.copy(DATA / f"format-{version}.nwb", tmp_path))
+    stored, spikes = read_nwb(path), trains if version == 1 else path
+    assert np.isnan(stored.units["q_value"]).all() == (version == 1)
+    np.testing.assert_allclose(stored.phase_at(stored.events["peak_time"], 0), 0.5, atol=1e-6)
+    again = convseq.apply_sequences(stored, spikes).events
+    assert (
+        convseq.simulate.score_peaks(again["peak_time"], stored.events["peak_time"], 0.02)["f1"]
+        > 0.95
+    )
+    assert (convseq.label_spikes(stored, spikes)["event"] >= 0).sum() > 8 * len(stored.events)
+    assert (
+        "Single events"
+        in convseq.write_report(stored, tmp_path / "page.html", source=spikes).read_text()
+    )
+    write_nwb(stored, path, overwrite=True)
+    assert read_nwb(path) == stored
+
+
+def test_pynapple_shows_the_phase_as_a_tsd(result, recording):
+    with warnings.catch_warnings(action="error"):
+        write_nwb(result, recording)
+    data = nap.load_file(recording)
+    phase = data["convseq_phase0"]
+    assert isinstance(phase, nap.Tsd) and len(phase) == len(result.alignment)
+    np.testing.assert_allclose(
+        phase.values[:], result.phase_at(np.sort(result.alignment["time"]), 0), atol=1e-6
+    )
+    data.close()
+
+
+def test_only_untouched_tables_are_replaced(run, result, trains, tmp_path):
+    paths = result.to_csv("tabs")
+    assert result.to_csv("tabs", overwrite=True) == paths
+    paths[1].write_text(paths[1].read_text().replace("0,", "1,", 1))
+    with pytest.raises(ConvSeqError, match="events.csv was changed"):
+        result.to_csv("tabs", overwrite=True)
+    paths[1].unlink()
+    pd.DataFrame(
+        {"unit": np.repeat(range(30), list(map(len, trains))), "time": np.concatenate(trains)}
+    ).to_csv(paths[2], index=False)
+    assert "units.csv is the input" in run("detect tabs/units.csv --csv tabs --overwrite")[2]
+    assert convseq.load_spikes(paths[2]).n_units == 30
+
+
+def test_a_tilde_is_the_home_folder(run, recording, monkeypatch, tmp_path):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert "The output is the input" in run("detect recording.nwb --output=~/recording.nwb")[2]
+    assert run("detect recording.nwb --window 0.4 --csv=~/x")[0] == 0
+    assert (tmp_path / "x/events.csv").exists() and not (tmp_path / "~").exists()
+
+
+def test_another_session_is_not_written_into_and_warns_when_scanned(
+    run, result, recording, trains, monkeypatch
+):
+    plant([Planted(range(15), 0.2, 40, 0.006)], n_units=30, duration=60, seed=1).to_nwb("other.nwb")
+    content = Path("other.nwb").read_bytes()
+    monkeypatch.delattr(analyse, "detect_sequences")
+    assert "another session" in run("detect recording.nwb -o other.nwb")[2]
+    for own in (result, convseq.detect_sequences(trains, window=0.4)):
+        with pytest.raises(ConvSeqError, match="another session"):
+            write_nwb(own, "other.nwb")
+    assert Path("other.nwb").read_bytes() == content
+    with pytest.warns(ConvSeqWarning, match="sorted together"):
+        convseq.apply_sequences(result, "other.nwb")
+    assert not convseq.apply_sequences(result, recording, epochs=[[0, 30]]).warnings
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems do not show a file's writers")
+def test_a_writer_that_takes_no_lock_is_seen(result, recording):
+    code = f"f = open({str(recording)!r}, 'r+b'); print(flush=True); input()"
+    with subprocess.Popen(
+        [sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as writer:
+        writer.stdout.readline()
+        with pytest.raises(ConvSeqError, match=f"open for writing in process {writer.pid}"):
+            write_nwb(result, recording)
+        writer.communicate(b"\n")
+
+
+def test_a_file_of_external_links_is_read_and_written(result, recording, tmp_path):
+    content, copy = recording.read_bytes(), tmp_path / "copy.nwb"
+    with (
+        pynwb.NWBHDF5IO(recording) as source,
+        pynwb.NWBHDF5IO(copy, "w", manager=source.manager) as io,
+    ):
+        io.write(source.read().copy())
+    assert convseq.load_spikes(copy).n_spikes == convseq.load_spikes(recording).n_spikes
+    write_nwb(result, copy)
+    assert read_nwb(copy) == result and recording.read_bytes() == content
+    recording.unlink()
+    with pytest.raises(ConvSeqError, match="link into .*recording.nwb"):
+        convseq.load_spikes(copy)
+
+
+def test_any_failure_to_save_keeps_the_result(result, recording, monkeypatch):
+    monkeypatch.setattr(jobs, "write_nwb", lambda *_, **__: {}["surprise"])
+    with pytest.raises(ConvSeqError, match="kept in"):
+        jobs.save(result, recording, "convseq", False, recording)
+    assert read_nwb(recording.with_name("recording.convseq.nwb")) == result
+
+
+@pytest.fixture(scope="module")
+def stored(result, tmp_path_factory):
+    write_nwb(result, path := tmp_path_factory.mktemp("stored") / "result.nwb")
+    return path
+
+
+VALUES = [
+    None,
+    "abc",
+    "auto",
+    "replay",
+    "",
+    0,
+    -1,
+    1e-9,
+    1e300,
+    10**400,
+    0.5,
+    3,
+    True,
+    [],
+    [0.1, 5],
+    [None],
+    {},
+    {"a": 1},
+]
+
+
+@settings(derandomize=True, deadline=None, max_examples=120, database=None)
+@given(row=st.integers(0, 60), value=st.sampled_from(VALUES))
+def test_edited_parameters_give_a_clear_error_or_a_result_that_works(stored, trains, row, value):
+    with h5py.File(path := shutil.copy(stored, stored.with_name("edited.nwb")), "r+") as file:
+        values = file["processing/convseq/convseq_parameters/value"]
+        values[row % len(values)] = json.dumps(value)
+    try:
+        result = read_nwb(path)
+        applied = convseq.apply_sequences(result, trains, epochs=[[0, 6]])
+    except ConvSeqError as error:
+        assert "\n" not in str(error)
+    else:
+        assert (
+            repr(result)
+            and len(result.response_times) == len(result.responses)
+            and len(applied.events) < 10
+        )
