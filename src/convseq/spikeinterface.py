@@ -206,7 +206,7 @@ def _unpack(data: dict[str, Any]) -> Result:
         )
         part = dict.fromkeys(columns, np.nan) | dict(zip(columns, rows.T, strict=False))
         tables[name] = make_table(name, [{**part, "unit_id": np.resize(ids, len(rows))}], ids)
-    chains = unpack_chains(values.pop("chains", []), values.pop("models", []))
+    chains = unpack_chains(*(values.pop(name, np.empty(0)) for name in ("chains", "models")))
     notes = tuple(header["warnings"])
     return checked(
         Result(

@@ -49,7 +49,7 @@ def load_matlab(path: Path) -> dict[str, Any]:
 
 
 def _flat(struct: dict[str, Any]) -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in struct.items():
         if isinstance(value, dict):
             flat |= {f"{name}.{inner}": own for inner, own in _flat(value).items()}

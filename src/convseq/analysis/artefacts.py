@@ -94,12 +94,13 @@ def _double_counted(spikes: Spikes) -> list[tuple[int, int]]:
     cells, counts = np.unique(np.concatenate(keys), return_counts=True)
     peaks = np.flatnonzero((cells % 2 == 1) & (counts >= _LEAST_SPIKES))
     flank = np.where(cells[peaks - 1] == cells[peaks] - 1, counts[peaks - 1], 0)
-    chance, pair = flank * _TWICE / (_FLANK - _TWICE), np.divmod(cells[peaks] // 2, n_units)
+    chance, pairs = flank * _TWICE / (_FLANK - _TWICE), np.divmod(cells[peaks] // 2, n_units)
     twice = (counts[peaks] > _PEAK * chance) & (
-        counts[peaks] > _SHARED * np.minimum(*sizes[[*pair]])
+        counts[peaks] > _SHARED * np.minimum(*sizes[[*pairs]])
     )
     found = [
-        sorted(two, key=lambda u: (len(spikes.times[u]), -u)) for two in np.c_[pair][twice].tolist()
+        sorted(two, key=lambda u: (len(spikes.times[u]), -u))
+        for two in np.c_[pairs][twice].tolist()
     ]
     # When most units coincide, that is a noise-free pattern, and not a slip in sorting.
     few = len({smaller for smaller, _ in found}) <= max(n_units // 4, 2)
@@ -113,7 +114,7 @@ def _sample(spikes: Spikes) -> list[np.ndarray]:
     if share >= 1:
         return list(spikes.times)
     spans = np.c_[edges[:-1], edges[:-1] + share * np.diff(edges)]
-    return [np.concatenate([t[a:b] for a, b in np.searchsorted(t, spans)]) for t in spikes.times]
+    return [np.concatenate(np.split(t, t.searchsorted(spans.ravel()))[1::2]) for t in spikes.times]
 
 
 def without_copies(recording: Recording, unit_ids: np.ndarray) -> tuple[Recording, list[str]]:

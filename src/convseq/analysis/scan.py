@@ -55,7 +55,7 @@ class Scanning(NamedTuple):
     def response_rows(self, least: int = 1) -> tuple[int, np.ndarray]:
         """Bins in each row of the responses, and the first bin of each."""
         pool = max(power_of_two(2 * self.recording.n_bins / _RESPONSE_ROWS), least)
-        return pool, np.concatenate([np.arange(*epoch, pool) for epoch in self.recording.epochs])
+        return pool, np.concatenate([np.arange(a, b, pool) for a, b in self.recording.epochs])
 
     def seconds(self, bins: np.ndarray, first_bins: np.ndarray) -> np.ndarray:
         """(events, n) bins as seconds, each row on the clock of the epoch with that first bin."""
@@ -153,8 +153,8 @@ def with_events(
     if lost := [k for k in np.flatnonzero(sequences["significant"]).tolist() if k not in found]:
         job.notes.append(f"Sequences {lost} have too few members in this source to be looked for.")
     expected = [own.null.expected(own.score) for own in found.values()]
-    overall = q_values(len(found) * np.concatenate([np.empty(0), *expected]))
-    overall = np.split(overall, np.cumsum([len(counts) for counts in expected])[:-1])
+    pooled = q_values(len(found) * np.concatenate([np.empty(0), *expected]))
+    overall = np.split(pooled, np.cumsum([len(counts) for counts in expected])[:-1])
     rows, times, null, thresholds = [], [], [], np.full(len(sequences), np.nan)
     for (k, own), counts, q_overall in zip(found.items(), expected, overall, strict=False):
         q_value = np.maximum(q_values(counts), q_overall)

@@ -182,12 +182,12 @@ def _files(job: Job) -> list[Path]:
     """All that the input may be read from: a folder's whole tree, or a file with its companions."""
     source = job.source
     if source.is_dir():
-        files = source.rglob("*")
+        files = list(source.rglob("*"))
     else:
         alone = (
             source.suffix.lower() in _WHOLE_FILES and source.name.split(".")[0] not in _FOLDER_PARTS
         )
-        files = iter([source]) if alone else source.parent.glob("*")
+        files = [source] if alone else list(source.parent.glob("*"))
     ours = re.compile(r"convseq|^phy\.log$")
     return sorted(
         f

@@ -64,7 +64,10 @@ class Settings:
 def positive_number(name: str, value: object, *, or_zero: bool = False) -> float:
     """The value as a float, or an error that names the option."""
     if isinstance(value, Real) and not isinstance(value, bool):
-        number = float(value) if abs(value) < 10**300 else math.inf
+        try:
+            number = float(value)
+        except OverflowError:
+            number = math.inf
         if math.isfinite(number) and (number > 0 or (or_zero and number == 0)):
             return number
     kind = "zero or a positive number" if or_zero else "a positive number"

@@ -29,7 +29,8 @@ def behaviour_in(found: list[NwbObject]) -> Behaviour:
             "lin" not in o.name.lower(),
         )
     )
-    signals, labels = {}, {}
+    signals: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+    labels: dict[str, np.ndarray] = {}
     for own in series:
         with suppress(*_UNREADABLE):
             if len(signals) < _MOST_SIGNALS:

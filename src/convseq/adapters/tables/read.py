@@ -87,7 +87,7 @@ def from_text(
         grid = cells.iloc[int(((cells != "").sum(axis=1) > 1).to_numpy().argmax()) :]
         values = grid.to_numpy(object)
         if reading := by_unit.units_along(values, rough_numbers(values), layout):
-            names, places = reading
+            ids, places = reading
             own = pd.Series(
                 values.ravel()[places.ravel()],
                 grid.index[places.ravel() // grid.shape[1]],
@@ -95,7 +95,7 @@ def from_text(
             )
             filled = ~own.str.casefold().isin(NO_TIME).to_numpy().reshape(places.shape)
             return by_unit.from_units(
-                names, times_of(own, decimal, path).reshape(places.shape), filled, ticks
+                ids, times_of(own, decimal, path).reshape(places.shape), filled, ticks
             )
     header, body = _header_and_body(cells, path)
     names, units, time = _columns(header, body, choices, path)

@@ -103,7 +103,7 @@ def _extent(earned: np.ndarray, most: int) -> slice:
     length = np.arange(len(running)) - np.arange(len(running))[:, None]
     worth = running - running[:, None]
     allowed = (length >= min(_LEAST_STATES, most, len(density))) & (length <= most)
-    first, last = np.unravel_index(np.where(allowed, worth, -np.inf).argmax(), worth.shape)
+    first, last = divmod(int(np.where(allowed, worth, -np.inf).argmax()), len(worth))
     # The outermost members' bumps trail off into the quiet cells.
     spare = min((most - (last - first)) // 2, 1)
     return slice(max(first - spare, 0), last + spare)

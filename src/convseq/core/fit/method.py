@@ -91,7 +91,8 @@ def _search(
 ) -> tuple[list[Finding], list[Finding], np.ndarray, int]:
     """Each window is searched by itself, from the shortest up."""
     found: list[Finding] = []
-    failed, losses, n_orders = [], [], 0
+    failed: list[Finding] = []
+    losses, n_orders = [], 0
     most, alpha = (
         max(plan.how.settings.max_sequences, plan.n_sequences or 0),
         plan.alpha / len(plan.widths),

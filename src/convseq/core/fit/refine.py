@@ -50,7 +50,8 @@ def refine(
     """
     passages = [find_events(scene, chain, ranges, most=n_events) for chain in chains]
     spans = np.concatenate([events.knots[:, [0, -1]] for events in passages])
-    venue, fits = around(ranges, spans, scene.width), []
+    venue = around(ranges, spans, scene.width)
+    fits: list[Fit] = []
     passages = _shared_out(scene, chains, passages)
     for _ in range(rounds):
         made = [estimate(scene, events.spread(MOST_EVENTS)) for events in passages]

@@ -80,7 +80,7 @@ def find_replays(
     device: torch.device,
 ) -> Replays:
     """Score every burst. Only those that pass at the false discovery rate get a path."""
-    chain = template.chain.only(template.chain.bumps.any(1))
+    chain = template.chain.only(np.asarray(template.chain.bumps.any(1)))
     step = max(round(step_of(chain.length, speeds)), 1)
     spans = _bursts(recording, chain.units, step, _LONGEST * chain.length / np.abs(speeds).min())
     excess = resampled(chain.bumps, np.linspace(0, chain.n_states, STEPS_PER_WINDOW + 1))

@@ -70,9 +70,10 @@ def _during(events: Events, others: Events, chain: Chain) -> np.ndarray:
 def _stages(scene: Scene, chain: Chain, alike: float) -> np.ndarray:
     """States whose active units are unlike each other's, in the chain's order."""
     shapes = np.sqrt(chain.worth(scene))
-    strength, stages = (shapes**2).sum(0), []
+    strength = (shapes**2).sum(0)
+    stages: list[int] = []
     shapes = shapes / np.sqrt(strength + 1e-12)
-    for state in np.argsort(-strength, kind="stable"):
+    for state in np.argsort(-strength, kind="stable").tolist():
         distinct = (shapes[:, state] @ shapes[:, stages] < alike).all()
         if distinct and strength[state] > _FAINT * strength.max():
             stages.append(state)
