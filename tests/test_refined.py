@@ -75,8 +75,8 @@ def test_an_event_may_begin_before_the_last_units_of_the_one_before():
     assert (events["start_time"].to_numpy()[1:] > events["stop_time"].to_numpy()[:-1]).all()
 
 
-def test_a_sequence_too_jittered_to_show_its_order_is_reported_once():
-    wanted = {"dropout": 0.3, "interval": 40.0, "length": 40, "jitter": 1.5}
+def test_a_sparse_and_jittered_sequence_is_not_split_by_chance():
+    wanted = {"dropout": 0.3, "interval": 30.0, "length": 40, "jitter": 1.5}
     simulation = next(s for levels, s in simulate.accuracy_grid() if levels == wanted)
     result = detect_sequences(simulation.spikes, window=simulation.window, filters="gaussian")
     assert len(result.sequences) == 1 and simulate.score(result, simulation)["f1"][0] > 0.9

@@ -39,7 +39,7 @@ def label_spikes(result: Result, source: Any) -> pd.DataFrame:
         )
     bin_size = result.parameters["scan_bin_size"]
     spikes = spikes_for(result, source, bin_size)
-    covered = make_raster(spikes, bin_size, result.epochs).epochs
+    covered = make_raster(spikes, bin_size, result.epochs, whole=True).epochs
     if covered.shape != result.epochs.shape or not np.allclose(
         covered, result.epochs, 0, bin_size / 2
     ):

@@ -10,6 +10,7 @@ from convseq.core.model.chain import evidence, likeness
 from convseq.core.model.rates import Aligned, aligned, typical_axis
 
 _OWN_SHARE = 0.4  # of each part's evidence must be lost when the other part's rates stand in
+_CONFIRMED_SHARE = 0.3  # and this much among members that had no say in the cut
 _ALIKE = 0.75  # the likeness of parts that differ only in pace; a long shared stem gives less
 _SMOOTHING = 1.5  # states
 _ROUNDS = 3
@@ -23,20 +24,15 @@ def split(scene: Scene, fit: Fit) -> list[Fit]:
     axis = typical_axis(events)
     edges = np.linspace(0, axis[-1], fit.chain.n_states + 1)
     data = aligned(scene, units, events, axis, edges, len(events))
-    side = _two_kinds(data.counts * scene.weight[units, None])
-    if min(side.sum(), (~side).sum()) < LEAST_EVENTS:
+    counts = data.counts * scene.weight[units, None]
+    side = _two_kinds(counts)
+    if _own_share(scene, units, data, [(side, np.ones(len(units), bool))]) < _OWN_SHARE:
         return [fit]
-    kinds = [_folded(data, own) for own in (side, ~side)]
-    (first, first_gain), (second, second_gain) = (profiles(scene, units, kind) for kind in kinds)
-    base, weight = scene.rate[units, None] * edges[1], scene.weight[units, None]
-    shares = []
-    for kind, own, other in zip(kinds, (first_gain, second_gain), (second, first), strict=True):
-        table = evidence(other, base, weight)
-        borrowed = (
-            table.per_spike * kind.counts.sum(0) + table.per_step * kind.exposure.sum(0)
-        ).sum()
-        shares.append(1 - borrowed / max(own.sum(), 1e-9))
-    if min(shares) < _OWN_SHARE:
+    # Sparse events always fall into kinds by chance. So half of the members cut them, and the
+    # other half must tell the same kinds apart.
+    half = fit.chain.dealt(scene, 2) == 0
+    cuts = [(_two_kinds(counts[:, cutting]), ~cutting) for cutting in (half, ~half)]
+    if _own_share(scene, units, data, cuts) < _CONFIRMED_SHARE:
         return [fit]
     starts = [estimate(scene, events[own]) for own in (side, ~side)]
     chains = [start.chain for start in starts if start is not None]
@@ -50,6 +46,29 @@ def split(scene: Scene, fit: Fit) -> list[Fit]:
         for part in parts
         for p in (split(scene, part) if len(part.events) < len(fit.events) else [part])
     ]
+
+
+def _own_share(
+    scene: Scene, units: np.ndarray, data: Aligned, cuts: list[tuple[np.ndarray, np.ndarray]]
+) -> float:
+    """The share of its evidence that a kind loses under the other's rates, for the less distinct.
+
+    Each cut is a mask of the events of one kind, and a mask of the units that judge it.
+    """
+    base, weight = scene.rate[units, None] * data.edges[1], scene.weight[units, None]
+    least = []
+    for side, judges in cuts:
+        if min(side.sum(), (~side).sum()) < LEAST_EVENTS:
+            least.append(0.0)
+            continue
+        kinds = [_folded(data, own) for own in (side, ~side)]
+        fits, shares = [profiles(scene, units, kind) for kind in kinds], []
+        for kind, (_, own), (other, _) in zip(kinds, fits, fits[::-1], strict=True):
+            table = evidence(other, base, weight)
+            borrowed = table.per_spike * kind.counts.sum(0) + table.per_step * kind.exposure.sum(0)
+            shares.append(1 - borrowed[judges].sum() / max(own[judges].sum(), 1e-9))
+        least.append(min(shares))
+    return float(np.mean(least))
 
 
 def _two_kinds(counts: np.ndarray) -> np.ndarray:
