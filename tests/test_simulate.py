@@ -20,7 +20,9 @@ def test_planted_spikes_are_where_the_truth_says():
 
 @pytest.mark.parametrize(
     ("name", "n_sequences", "n_events"),
-    zip(simulate.EXPERIMENTS, [1, 2, 2, 3, 1, 2, 2], [45, 44, 44, 60, 24, 20, 44], strict=True),
+    list(
+        zip(simulate.EXPERIMENTS, [1, 2, 2, 3, 1, 2, 2], [45, 44, 44, 60, 24, 20, 44], strict=True)
+    ),
 )
 def test_the_papers_experiments(name, n_sequences, n_events):
     made = simulate.experiment(name)

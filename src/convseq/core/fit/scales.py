@@ -12,10 +12,9 @@ _CORE = 0.8  # the share of a chain's evidence by whose span it is measured
 _LONGER = 1.2  # times; a chain that is not so much longer than another adds nothing to it
 _LIKE = 0.5  # of the evidence per state in its best piece, which a whole sequence keeps up
 _EXTRA_EVENTS = 1.5  # the factor within which two chains have the same number of events
-_FAIR_SHARE = 0.5  # of a longer chain's evidence, with which a piece may stand for it
-_KEPT = 2 / 3  # of its pieces' evidence together, which a whole keeps and a blur loses
+_FAIR_SHARE = 0.5  # of the other's evidence, with which a piece or a whole may stand for it
 _LULL = 0.5  # of the evidence per state on both sides, below which there is a lull
-_LONG_LULL = 1 / 6  # of a chain; such a lull parts two sequences
+_LONG_LULL = 1 / 6  # of a chain's core; such a lull parts two sequences
 _MOST_PIECES = 2.5  # times as many events as the whole
 _MOSTLY = 0.5  # of a piece's evidence and events, which lie within the whole
 
@@ -91,7 +90,7 @@ def _is_whole(finding: Finding, pieces: list[Finding]) -> bool:
         and core > (1 if cut_short else _LONGER) * _core(longest)
         and strength > _LIKE
         and not _has_lull(finding)
-        and finding.worth.sum() > _KEPT * sum(piece.worth.sum() for piece in pieces)
+        and finding.worth.sum() > _FAIR_SHARE * longest.worth.sum()
         and len(finding.events) <= _EXTRA_EVENTS * len(longest.events)
     )
 
@@ -107,4 +106,4 @@ def _core(finding: Finding) -> float:
 def _has_lull(finding: Finding) -> bool:
     density = uniform_filter1d(finding.worth.sum(0), 3)
     sides = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
-    return bool((density < _LULL * sides).mean() >= _LONG_LULL)
+    return bool((density < _LULL * sides).sum() * finding.chain.step >= _LONG_LULL * _core(finding))
