@@ -18,6 +18,7 @@ import convseq
 from convseq.data import intervals
 
 PLACES, STEP, SHUFFLES = 40, 0.02, 500  # the step is in seconds
+RIPPLE = 0.25  # seconds around each of the T-maze's ripple times
 
 
 def rate_maps(trains, times, position, runs):
@@ -138,7 +139,9 @@ def t_maze(folder):
     for name, period in zip(
         ("Before the task", "During it", "After it"), known["pre_task_post"], strict=True
     ):
-        ripples = intervals.intersect(intervals.tidy(known["ripples"]), period[None])
+        ripples = intervals.intersect(
+            intervals.union(known["ripples"][:, None] + [-RIPPLE / 2, RIPPLE / 2]), period[None]
+        )
         scan = convseq.apply_sequences(
             only(fit, arms), trains, epochs=ripples, speeds="replay", progress=False
         )

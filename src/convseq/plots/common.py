@@ -113,12 +113,11 @@ def shown_range(
         window /= np.median(np.abs(events["speed"])) if len(events) else 1
     length = _SHOWN_WINDOWS * window
     if len(events):
-        # The earliest stretch that shows the most sequences, and then the most events.
-        peaks = events["peak_time"].to_numpy()
+        # The earliest stretch that shows most of the leading sequences, and then the most events.
+        peaks, present = events["peak_time"].to_numpy(), events["sequence"].unique()
         ends = np.searchsorted(peaks, peaks + 0.85 * length)
-        counts = np.array(
-            [np.r_[0, (events["sequence"] == k).cumsum()] for k in events["sequence"].unique()]
-        )
-        best = np.sqrt(counts[:, ends] - counts[:, :-1]).sum(0).argmax()
+        counts = np.array([np.r_[0, (events["sequence"] == k).cumsum()] for k in present])
+        shown = counts[:, ends] - counts[:, :-1]
+        best = np.lexsort((-np.sqrt(shown).sum(0), -(1 / (1 + present)) @ (shown > 0)))[0]
         first = max(min((peaks[best] + peaks[ends[best] - 1] - length) / 2, last - length), first)
     return first, min(first + length, last)
