@@ -189,6 +189,5 @@ def coverage_notes(recording: Recording) -> list[str]:
         f"All of the time was searched, but each round started from only {used:,} of the "
         f"{active:,} units (in a long recording, the slower ones). However often it occurs, a "
         f"sequence of under {least} members, or of fast units alone, could have been missed. "
-        "Select "
-        "fewer units to start from them all."
+        "Select fewer units to start from them all."
     ]

@@ -63,7 +63,9 @@ def strengths(scene: Scene, chain: Chain, events: Events) -> np.ndarray:
     weight = weight if weight.any() else scene.weight[chain.units]
     spans = np.clip(events.knots[:, [0, -1]], events.bounds[:, :1], events.bounds[:, 1:])
     row, span, _ = spikes_within(scene.recording, chain.units, spans)
-    chance = weight @ scene.rate[chain.units] * np.diff(spans)[:, 0]
+    # Between their bumps the members may fire well below their mean rates.
+    between = scene.rate[chain.units] + np.minimum(chain.excess, 0).mean(1) / chain.step
+    chance = weight @ np.maximum(between, 0) * np.diff(spans)[:, 0]
     extra = np.bincount(span, weight[row], len(spans)) - chance
     share: np.ndarray = np.maximum(extra, 0) / (weight @ chain.bumps.sum(1))
     return share
