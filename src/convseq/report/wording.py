@@ -50,8 +50,8 @@ def in_words(row: dict[str, Any], options: Options) -> str:
             f"shown (order p {order}). Report an assembly, not a sequence."
         )
     return (
-        f"{size}, with {events}. The pattern recurred in held-out data (p {p_value}), and so did "
-        f"its order (order p {order})."
+        f"{size}, with {events}. The pattern recurred in held-out data (p {p_value}). Its units "
+        f"kept their order from one event to the next (order p {order})."
     )
 
 
