@@ -93,6 +93,22 @@ def everything(folder):
     return made
 
 
+def routes(folder):
+    """The recordings of mazes, tasks and stimuli. Their files hold intervals in clock ticks."""
+    made, rng = {}, np.random.default_rng(0)
+    for path in sorted((folder / "survey").glob("*.npz")):
+        arrays = dict(np.load(path))
+        if truths := [spans for name, spans in arrays.items() if name.startswith("truth_")]:
+            trains = []
+            for end, count in zip(arrays["counts"].cumsum(), arrays["counts"], strict=True):
+                ticks = arrays["gaps"][end - count : end].astype(float).cumsum()
+                # Spikes that were published as counts are spread over their bins.
+                ticks += rng.random(count) if arrays["binned"] else 0
+                trains.append(np.sort(ticks) * arrays["tick"])
+            made[path.stem] = Real(trains, float(arrays["window"]), truths, arrays["epochs"])
+    return made
+
+
 def within(times, spans):
     """The span that holds each time, or -1."""
     last = np.searchsorted(spans[:, 0], times, side="right") - 1

@@ -140,8 +140,7 @@ def test_one_display_covers_the_job(trains, capsys):
     shown = capsys.readouterr().err
     stages = [
         "Reading",
-        "Window 1 of 2: Searching",
-        "Window 2 of 2",
+        "Searching",
         "Testing members",
         "testing events",
     ]

@@ -5,12 +5,14 @@ import pytest
 
 import convseq
 from convseq.analysis.binning import recording_of
-from convseq.core.fit.refine import refine
-from convseq.core.fit.scan import scan
 from convseq.core.kernel.runner import Runner
-from convseq.core.model.align import find_events
-from convseq.core.model.background import scene_of
+from convseq.core.model.alone import find_events
 from convseq.core.model.chain import Chain
+from convseq.core.model.counts import counts_of
+from convseq.core.model.joint import Joint
+from convseq.core.model.scene import scene_of
+from convseq.core.scan.events import scan
+from convseq.core.search.findings import chain_of
 from convseq.core.stats import member, order, sequence
 from convseq.core.stats.event import threshold
 
@@ -57,9 +59,13 @@ def test_bursts_with_no_order_are_not_ordered_even_after_a_fit():
     p_values = []
     for rng in map(np.random.default_rng, range(DRAWS)):
         own = scene(with_events(rng, bursty(rng), np.zeros(12), 0.03))
-        (fit,) = refine(own, [DIAGONAL], own.recording.epochs, 3)
+        joint = Joint(counts_of(own, own.recording.epochs, 4), own.weight)
+        events = find_events(own, DIAGONAL, own.recording.epochs, most=39)
+        joint.set_strands([joint.strand_at(joint.counts.knots_of(events))])
+        joint.fit(3)
+        chain = chain_of(joint, joint.strands[0])
         p_values.append(
-            order.order_p_value(own, sequence.trials(own, fit.chain, own.recording.epochs, 39))
+            order.order_p_value(own, sequence.trials(own, chain, own.recording.epochs, 39))
         )
     assert (np.array(p_values) <= 0.05).sum() <= MOST
 
@@ -76,12 +82,12 @@ def test_independent_units_are_not_members(level):
 
 
 def test_chance_passages_are_not_events():
-    found = 0
+    found = candidates = 0
     with Runner("cpu", False) as runner:
         for draw in range(DRAWS):
-            ((events, null, _),) = scan(
-                scene(bursty(np.random.default_rng(draw))), [DIAGONAL], 0.05, 20, draw, runner
+            ((events, null),) = scan(
+                scene(bursty(np.random.default_rng(draw))), [DIAGONAL], 20, draw, runner
             )
-            assert len(events)
+            candidates += len(events)
             found += np.isfinite(threshold(events.score, null, 0.05))
-    assert found <= MOST
+    assert candidates >= DRAWS and found <= MOST

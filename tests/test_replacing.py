@@ -80,11 +80,12 @@ def test_a_result_that_others_built_on_is_not_replaced(
     )
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_every_format_opens_works_and_can_be_replaced(version, trains, tmp_path):
     path = Path(shutil.copy(DATA / f"format-{version}.nwb", tmp_path))
     stored, spikes = read_nwb(path), trains if version == 1 else path
     assert np.isnan(stored.units["q_value"]).all() == (version == 1)
+    assert stored.sequences["bits"].isna().all() == (version < 3)
     np.testing.assert_allclose(stored.phase_at(stored.events["peak_time"], 0), 0.5, atol=1e-6)
     again = convseq.apply_sequences(stored, spikes).events
     assert (

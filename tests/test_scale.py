@@ -20,9 +20,9 @@ from convseq.analysis import scan
 from convseq.cli import cluster as dask_jobs
 from convseq.cli import jobs as batch
 from convseq.cli import main
-from convseq.core.fit import propose
 from convseq.core.kernel import runner
-from convseq.core.model import align
+from convseq.core.model import alone
+from convseq.core.search.proposals import partners
 from convseq.simulate import Planted, plant
 
 
@@ -38,7 +38,7 @@ def cluster():
 @pytest.mark.parametrize("epochs", [None, [[0, 17.3], [18, 18.9], [20, 60]]])
 def test_chunks_do_not_change_the_events(result, trains, monkeypatch, epochs):
     whole = convseq.apply_sequences(result, trains, epochs=epochs).events
-    monkeypatch.setattr(align, "_CHUNK_STEPS", 500)
+    monkeypatch.setattr(alone, "_CHUNK_STEPS", 500)
     chunked = convseq.apply_sequences(result, trains, epochs=epochs).events
     assert len(whole) > 30
     # The surrogates are drawn chunk by chunk, so the p-values are other draws.
@@ -57,7 +57,7 @@ def test_a_rare_sequence_is_found_beside_a_common_one():
 
 
 def test_a_search_that_starts_from_some_units_says_so(trains, monkeypatch):
-    monkeypatch.setattr(propose, "_MOST_TRIGGERS", 10)
+    monkeypatch.setattr(partners, "_MOST_TRIGGERS", 10)
     with pytest.warns(convseq.ConvSeqWarning, match="only 10 of the 30 units.*under 12 members"):
         assert len(convseq.detect_sequences(trains, window=0.4).sequences) == 1
 

@@ -13,7 +13,7 @@ from convseq.adapters.labels import is_noise, label_columns
 from convseq.adapters.load import as_seconds, spikes_of
 from convseq.analysis.binning import choose_epochs
 from convseq.analysis.detect import detect_sequences
-from convseq.data.result import COLUMNS, Result, chains_of, make_table
+from convseq.data.result import COLUMNS, UNMEASURED, Result, chains_of, make_table
 from convseq.data.settings import Settings
 from convseq.data.stored import checked, pack_chains, unpack_chains
 from convseq.errors import ConvSeqError, require, warn
@@ -25,7 +25,7 @@ from spikeinterface.widgets.base import BaseWidget  # noqa: E402
 
 __all__ = ["ComputeConvSeq", "ConvSeqWidget", "compute_convseq", "plot_convseq"]
 
-_FORMAT_VERSION = 2
+_FORMAT_VERSION = 3
 
 
 class ComputeConvSeq(AnalyzerExtension):
@@ -199,12 +199,13 @@ def _unpack(data: dict[str, Any]) -> Result:
     )
     ids, tables = np.array(header["unit_ids"]), {}
     for name in COLUMNS.keys() & values.keys():
-        # Format 1 has no alignment, and its units lack the last column.
+        # Format 1 has no alignment, and earlier formats lack some tables' last columns.
         rows, columns = (
             values.pop(name),
             [column for column in COLUMNS[name] if column != "unit_id"],
         )
-        part = dict.fromkeys(columns, np.nan) | dict(zip(columns, rows.T, strict=False))
+        part = dict.fromkeys(columns, np.nan) | UNMEASURED
+        part |= dict(zip(columns, rows.T, strict=False))
         tables[name] = make_table(name, [{**part, "unit_id": np.resize(ids, len(rows))}], ids)
     chains = unpack_chains(*(values.pop(name, np.empty(0)) for name in ("chains", "models")))
     notes = tuple(header["warnings"])

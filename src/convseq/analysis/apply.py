@@ -10,8 +10,8 @@ from convseq.adapters.load import fresh_warnings, spikes_for
 from convseq.analysis import binning, describe
 from convseq.analysis.replay import scan_replays, speeds_for
 from convseq.analysis.scan import Scanning, scan_published, scan_refined
-from convseq.core.fit.replay import step_of
 from convseq.core.kernel.runner import Runner
+from convseq.core.scan.replay import step_of
 from convseq.data import limits
 from convseq.data.options import Options, checked_speeds, stored_options
 from convseq.data.raster import Raster, make_raster

@@ -5,28 +5,27 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from convseq.core.fit.method import Sequence
-from convseq.core.fit.propose import triggers_of
-from convseq.core.fit.search import MIN_WINDOWS
 from convseq.core.kernel.timeline import Recording
-from convseq.core.model.background import STEPS_PER_WINDOW
 from convseq.core.model.chain import MIN_MEMBERS, Chain, resampled
+from convseq.core.model.scene import STEPS_PER_WINDOW
 from convseq.core.model.timing import Template
+from convseq.core.search.holdout import MIN_WINDOWS
+from convseq.core.search.method import Sequence
+from convseq.core.search.proposals.partners import triggers_of
 from convseq.data.alignment import StoredChain
 from convseq.data.options import Options
 from convseq.data.raster import Raster
-from convseq.data.result import Result, chains_of, make_table
+from convseq.data.result import UNMEASURED, Result, chains_of, make_table
 from convseq.data.spikes import rows_in_source
 
 _MISSED = 0.01  # the chance that a sequence of the stated size has no unit to start from
-_FULL_WINDOW = 0.85
 _FILTER_BINS = 100  # in each sequence's own window, when the windows were not given
 
 
 def _unscanned(
     raster: Raster, sequences: list[dict[str, Any]], units: list[dict[str, Any]], **fields: Any
 ) -> Result:
-    ids, blank = raster.unit_ids, {"n_events": 0, "threshold": np.nan}
+    ids, blank = raster.unit_ids, {"n_events": 0, "threshold": np.nan, **UNMEASURED}
     rows = [{"sequence": [k], **blank, **row} for k, row in enumerate(sequences)]
     return Result(
         sequences=make_table("sequences", rows, ids),
@@ -71,7 +70,7 @@ def refined_fit(raster: Raster, found: list[Sequence], options: Options, **field
     n_bins = _FILTER_BINS if options.automatic else round(options.windows[-1] / size)
     filters = np.zeros((len(found), n_units, n_bins), np.float32)
     sequences, units, chains = [], [], []
-    for k, (template, bumps, member, q_value, p_value, order_p_value, _) in enumerate(found):
+    for k, (template, bumps, member, q_value, p_value, order_p_value, bits, _) in enumerate(found):
         chain, excess = template.chain, np.zeros((n_units, template.chain.n_states), np.float32)
         excess[chain.units] = chain.excess
         chains.append(StoredChain(excess, chain.step * size, template.onset * size))
@@ -88,6 +87,7 @@ def refined_fit(raster: Raster, found: list[Sequence], options: Options, **field
                 "n_members": member.sum(),
                 "duration": template.duration * size,
                 "window": template.width * size,
+                "bits": bits,
             }
         )
         placed = member | excess.any(1)
@@ -123,15 +123,10 @@ def _smoothly(excess: np.ndarray, edges: np.ndarray) -> np.ndarray:
 def _notes(raster: Raster, found: list[Sequence], options: Options) -> list[str]:
     longest, n_bins = options.windows[-1], raster.shape[1]
     notes = [
-        f"Sequence {k} fills its window of {longest:g} s, so it may be part of a longer one. "
-        + (
-            "The recording is too short to search further."
-            if options.automatic
-            else "Try a longer window, or none."
-        )
-        for k, sequence in enumerate(found)
-        if sequence.p_value <= options.alpha
-        and sequence.template.duration * raster.bin_size > _FULL_WINDOW * longest
+        f"Sequence {k} fills its window of {own.template.width * raster.bin_size:.3g} s, and is "
+        "part of a longer one. Use a longer window, or none."
+        for k, own in enumerate(found)
+        if own.p_value <= options.alpha and own.cut_short
     ]
     if (windows := n_bins / round(longest / raster.bin_size)) < MIN_WINDOWS:
         notes.append(
@@ -168,10 +163,13 @@ def templates_of(result: Result, raster: Raster) -> dict[int, Template]:
     """The sequences that have enough members in a raster, in its bins."""
     present, bin_size, templates = rows_in_source(raster) >= 0, raster.bin_size, {}
     table = result.sequences[["window", "duration"]].to_numpy() / bin_size
-    for k, (stored, (width, duration)) in enumerate(zip(stored_chains(result), table, strict=True)):
+    chains = stored_chains(result)
+    steps = np.array([stored.step for stored in chains]) / bin_size
+    for k, (stored, (width, duration)) in enumerate(zip(chains, table, strict=True)):
         if len(units := np.flatnonzero(stored.excess.any(1) & present)) >= MIN_MEMBERS:
             excess, exact = stored.excess[units].astype(np.float64), stored.step / bin_size
-            if not np.isclose(step := max(round(exact), 1), exact):
+            # The chains of one window are read together, in the finest of their steps.
+            if not np.isclose(step := max(round(steps[table[:, 0] == width].min()), 1), exact):
                 stride = step / exact
                 excess = resampled(excess, np.arange(0, excess.shape[1] + stride, stride))
             chain = Chain(units, excess, step)

@@ -3,6 +3,7 @@
 import platform
 from collections.abc import Iterable
 from importlib.metadata import version
+from itertools import compress
 from typing import Any, Literal
 
 import numpy as np
@@ -11,13 +12,15 @@ import convseq
 from convseq.adapters.load import as_seconds, fresh_warnings, spikes_of
 from convseq.analysis import binning, describe
 from convseq.analysis.scan import Scanning, scan_published, scan_refined
-from convseq.core.fit import discover, scales
-from convseq.core.fit.method import Plan, fit_refined
-from convseq.core.fit.search import can_test
 from convseq.core.kernel.runner import Runner
 from convseq.core.model.chain import MIN_MEMBERS
+from convseq.core.model.joint import LEAST_EVENTS
 from convseq.core.published import method as published
 from convseq.core.published.optimise import Discovery
+from convseq.core.search import scales
+from convseq.core.search.holdout import can_test
+from convseq.core.search.method import Plan, fit_refined
+from convseq.core.search.proposals import filters as proposing_filters
 from convseq.data import limits
 from convseq.data.options import Options, checked_choices
 from convseq.data.raster import make_raster
@@ -102,7 +105,7 @@ def detect_sequences(
         If the source or an option cannot be used.
     """
     if steps is None:
-        steps = published.STEPS if method == "published" else discover.STEPS
+        steps = published.STEPS if method == "published" else proposing_filters.STEPS
     choices = checked_choices(
         {"method": method, "window": as_seconds(window), "n_sequences": n_sequences,
          "filters": filters, "steps": steps, "alpha": alpha, "seed": seed,
@@ -174,8 +177,16 @@ def _refined(job: Scanning) -> Result:
     plan = Plan(widths, options.automatic, options.n_sequences, how, options.alpha, options.seed)
     found, loss = fit_refined(recording, plan, job.runner)
     job.notes.extend(describe.coverage_notes(recording))
-    fit = describe.refined_fit(job.raster, found, options, loss=loss, parameters=_parameters(job))
-    return scan_refined(fit, describe.templates_of(fit, job.raster), job)
+    while True:
+        fit = describe.refined_fit(
+            job.raster, found, options, loss=loss, parameters=_parameters(job)
+        )
+        result = scan_refined(fit, describe.templates_of(fit, job.raster), job)
+        # Units may depend on each other in an order, though no single event stands out.
+        eventless = result.sequences.eval(f"significant and n_events < {LEAST_EVENTS}")
+        if options.n_sequences or not eventless.any():
+            return result
+        found = list(compress(found, ~eventless))
 
 
 def _parameters(job: Scanning) -> dict[str, Any]:

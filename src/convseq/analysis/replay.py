@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from convseq.analysis.scan import Candidates, Scanning, with_events
-from convseq.core.fit.replay import Replays, find_replays
 from convseq.core.kernel.runner import choose_device
 from convseq.core.kernel.timeline import Recording
 from convseq.core.model.timing import Template
+from convseq.core.scan.replay import Replays, find_replays
 from convseq.data.alignment import PHASES
 from convseq.data.options import Options
 from convseq.data.result import Result
@@ -48,7 +48,7 @@ def scan_replays(fit: Result, templates: dict[int, Template], job: Scanning) -> 
         ]
         slots = max(len(own.spans), 1)
         found[k] = Candidates(
-            own.times, bounds, own.score, own.speed, own.strength, own.null, 0, slots
+            own.times, bounds, own.score, own.speed, own.strength, own.null, slots
         )
     by_chance = sum(np.isfinite(own.speed).sum() for own in scans[len(wanted) :]) / _CONTROLS
     control = {"shuffles": _CONTROLS, "mean_events": float(by_chance)}

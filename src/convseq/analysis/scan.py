@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from convseq.core.fit import scan
 from convseq.core.kernel.runner import Runner
 from convseq.core.kernel.timeline import Recording, power_of_two
-from convseq.core.model.background import scene_of
+from convseq.core.model.scene import scene_of
 from convseq.core.model.timing import Template
 from convseq.core.published import method as published
 from convseq.core.published.optimise import Discovery
+from convseq.core.scan import events as scan
 from convseq.core.stats.event import Chance, Worst, q_values, threshold
 from convseq.data.alignment import PHASES, alignment_rows
+from convseq.data.nesting import containers
 from convseq.data.options import Options
 from convseq.data.raster import Raster
 from convseq.data.result import Result, make_table
@@ -29,8 +30,8 @@ _APART = 1e-5  # seconds; pynapple alters intervals that touch
 class Candidates(NamedTuple):
     """One sequence's possible events. Times are in bins, and NaN for phases that one lacks.
 
-    `times` is (events, PHASES), `bounds` each one's epoch, `least` the lowest score that may be
-    reported, and `slots` the number of events that would fit in the recording.
+    `times` is (events, PHASES), `bounds` each one's epoch, and `slots` the number of events that
+    would fit in the recording.
     """
 
     times: np.ndarray
@@ -39,7 +40,6 @@ class Candidates(NamedTuple):
     speed: np.ndarray
     strength: np.ndarray
     null: Chance | Worst
-    least: float
     slots: float
 
 
@@ -81,6 +81,7 @@ def _scanned(
     events = make_table("events", rows, fit.unit_ids).sort_values(["peak_time", "sequence"])
     passing = np.concatenate([np.empty((0, len(PHASES))), *times])[events.index]
     sequences["n_events"] = np.bincount(events["sequence"], minlength=len(sequences))
+    sequences["within"] = containers(sequences, events)
     source = {**origin_of(job.raster), "rows": rows_in_source(job.raster).tolist()}
     scanned = {"scan_bin_size": job.raster.bin_size, "response_pool": pool, "source": source}
     return replace(
@@ -131,17 +132,14 @@ def scan_refined(fit: Result, templates: dict[int, Template], job: Scanning) -> 
             responses[:, k] = scan.response(scene, template, rows)
         wanted = [k for k in group if significant[k]]
         chains, copies = [group[k].chain for k in wanted], options.settings.surrogates
-        scanned = scan.scan(scene, chains, options.alpha, copies, options.seed, job.runner)
-        for k, (events, null, least) in zip(wanted, scanned, strict=True):
+        scanned = scan.scan(scene, chains, copies, options.seed, job.runner)
+        for k, (events, null) in zip(wanted, scanned, strict=True):
             template = group[k]
-            times, whole = template.times(events, PHASES), events.score >= least
-            strength = np.zeros(len(events))
-            strength[whole] = scan.strengths(scene, template.chain, events[whole])
+            times = template.times(events, PHASES)
+            strength = scan.strengths(scene, template.chain, events)
             speed = template.duration / np.maximum(times[:, -1] - times[:, 0], 1)
             slots = job.recording.n_bins / template.duration
-            found[k] = Candidates(
-                times, events.bounds, events.score, speed, strength, null, least, slots
-            )
+            found[k] = Candidates(times, events.bounds, events.score, speed, strength, null, slots)
     return with_events(fit, job, found, pool, responses)
 
 
@@ -158,7 +156,7 @@ def with_events(
     rows, times, null, thresholds = [], [], [], np.full(len(sequences), np.nan)
     for (k, own), counts, q_overall in zip(found.items(), expected, overall, strict=False):
         q_value = np.maximum(q_values(counts), q_overall)
-        least = max(own.least, threshold(own.score, own.null, alpha))
+        least = threshold(own.score, own.null, alpha)
         kept = (own.score >= least) & (q_value <= alpha) & np.isfinite(own.speed)
         first_bins = own.bounds[kept, 0]
         times.append(job.seconds(own.times[kept], first_bins))
@@ -175,7 +173,7 @@ def with_events(
         rows.append({"sequence": k, **spans, **{name: v[kept] for name, v in columns.items()}})
         levels = np.geomspace(1, 1.2 * own.score.max(initial=20), _NULL_LEVELS)
         chance = own.null.expected(levels)
-        needed = max(levels[chance <= alpha].min(initial=levels[-1]), own.least)
+        needed = levels[chance <= alpha].min(initial=levels[-1])
         thresholds[k] = own.score[kept].min(initial=needed)
         observed = len(own.score) - np.searchsorted(np.sort(own.score), levels)
         null.append({"sequence": k, "score": levels, "n_observed": observed, "n_expected": chance})

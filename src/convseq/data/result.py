@@ -27,6 +27,8 @@ COLUMNS: dict[str, dict[str, Any]] = {
         "duration": "float64",
         "threshold": "float64",
         "window": "float64",
+        "bits": "float64",
+        "within": "int64",
     },
     "events": {
         "sequence": "int64",
@@ -58,6 +60,11 @@ COLUMNS: dict[str, dict[str, Any]] = {
         "n_expected": "float64",
     },
 }
+
+# Columns of the sequences that formats 1 and 2 lack.
+UNMEASURED = {"bits": np.nan, "within": -1}
+
+_NEWER_COLUMNS = {"sequences": 2, "events": 0, "units": 1}  # which earlier releases did not write
 
 _Value = TypeVar("_Value")
 
@@ -150,6 +157,9 @@ class Result:
             state["alignment"] = make_table("alignment", [rows], self.unit_ids)
         if "q_value" not in state["units"]:
             state["units"]["q_value"] = np.nan
+        for name, value in UNMEASURED.items():
+            if name not in state["sequences"]:
+                state["sequences"][name] = value
         for name, value in vars(self).items():
             if isinstance(value, np.ndarray):
                 vars(self)[name] = value.view()
@@ -267,7 +277,7 @@ def csv_paths(folder: str | Path, overwrite: bool, inputs: list[Any]) -> list[Pa
     paths = [outputs.resolved(folder) / f"{name}.csv" for name in ("sequences", "events", "units")]
     for path in paths:
         proof = outputs.table_proof(
-            "a table as convseq writes it", COLUMNS[path.stem], lacking=path.stem == "units"
+            "a table as convseq writes it", COLUMNS[path.stem], lacking=_NEWER_COLUMNS[path.stem]
         )
         outputs.check_file(path, proof, overwrite, inputs, "Choose another folder.")
     return paths

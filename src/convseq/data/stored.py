@@ -10,7 +10,7 @@ from convseq.data import limits
 from convseq.data.alignment import StoredChain
 from convseq.data.options import bin_seconds, stored_options
 from convseq.data.raster import bin_counts
-from convseq.data.result import COLUMNS, Result
+from convseq.data.result import COLUMNS, UNMEASURED, Result
 from convseq.data.settings import whole_number
 from convseq.errors import ConvSeqError
 
@@ -29,11 +29,12 @@ def unpack_chains(excess: np.ndarray, models: np.ndarray) -> tuple[StoredChain, 
     )
 
 
-def digest(result: Result) -> str:
-    """Changes if any value in the tables or the parameters is edited."""
+def digest(result: Result, version: int) -> str:
+    """Changes if any value is edited in the parameters, or in the tables of that format."""
     total = hashlib.sha256(json.dumps(result.parameters, sort_keys=True).encode())
     for name in COLUMNS:
-        values = getattr(result, name).drop(columns="unit_id", errors="ignore").to_numpy(float)
+        skipped = ["unit_id", *(UNMEASURED if version < 3 else ())]
+        values = getattr(result, name).drop(columns=skipped, errors="ignore").to_numpy(float)
         total.update(np.nan_to_num(values).astype("<f8").tobytes())
     return total.hexdigest()
 

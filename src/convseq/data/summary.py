@@ -83,9 +83,26 @@ def scope(
     )
 
 
+def grouped(sequences: pd.DataFrame) -> pd.DataFrame:
+    """The sequences with the most bits first, each followed by those that run within it."""
+    ranked = sequences.sort_values("bits", ascending=False, kind="stable")
+    ranked = ranked.sort_values("significant", ascending=False, kind="stable")
+    order: list[int] = []
+
+    def add(outer: int) -> None:
+        for k in ranked.loc[ranked["within"] == outer, "sequence"]:
+            if k not in order:
+                order.append(k)
+                add(k)
+
+    add(-1)
+    return sequences.loc[order + [k for k in ranked["sequence"] if k not in order]]
+
+
 def readable(sequences: pd.DataFrame) -> pd.DataFrame:
-    """The sequences table, rounded for reading."""
-    return pd.DataFrame(
+    """The sequences table, grouped and rounded for reading."""
+    sequences = grouped(sequences)
+    table = pd.DataFrame(
         {
             "sequence": sequences["sequence"],
             "significant": sequences["significant"].map({True: "yes", False: "no"}),
@@ -96,3 +113,8 @@ def readable(sequences: pd.DataFrame) -> pd.DataFrame:
             "duration (s)": sequences["duration"].map(lambda x: "-" if np.isnan(x) else f"{x:.3g}"),
         }
     )
+    if sequences["bits"].notna().any():
+        table["bits"] = sequences["bits"].map(lambda x: "-" if np.isnan(x) else f"{x:,.0f}")
+    if (sequences["within"] >= 0).any():
+        table["within"] = sequences["within"].map(lambda k: "-" if k < 0 else str(k))
+    return table

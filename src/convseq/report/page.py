@@ -120,7 +120,7 @@ def _page(result: Result, spikes: Spikes | None) -> str:
         )
     if spikes is None or not options.automatic or sequences.empty:
         parts.append(figure(figures.stretch(result, spikes)))
-    for row in sequences.to_dict("records"):
+    for row in summary.grouped(sequences).to_dict("records"):
         parts += _sequence_section(result, spikes, row, options, figure)
     parts += ["<h2>Events</h2>", *_events_section(result, figure)]
     parts += [

@@ -7,11 +7,11 @@ import h5py
 import numpy as np
 
 from convseq.adapters.nwb.files import text
-from convseq.data.result import COLUMNS, Result, chains_of, make_table
+from convseq.data.result import COLUMNS, UNMEASURED, Result, chains_of, make_table
 from convseq.data.stored import checked, digest, pack_chains, unpack_chains
 from convseq.errors import ConvSeqError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _UNIT_COLUMNS = [name for name in COLUMNS["units"] if name not in ("sequence", "unit_id")]
 _MODEL_COLUMNS = ("n_states", "step", "onset")
 COLUMN_MEANINGS = {
@@ -25,6 +25,8 @@ COLUMN_MEANINGS = {
     "duration": "Seconds from the first member to the last, at speed 1.",
     "threshold": "Lowest score that counted as an event.",
     "window": "Window in which the sequence was found, in seconds.",
+    "bits": "Held-out log-likelihood that is lost without the sequence, in bits.",
+    "within": "The sequence in whose events most of this one's events lie, or -1.",
     "start_time": "Start of the event, in seconds.",
     "stop_time": "End of the event, in seconds.",
     "peak_time": "Middle of the event, in seconds.",
@@ -159,7 +161,7 @@ def build_module(
     )
     stored = {
         "format_version": FORMAT_VERSION,
-        "digest": digest(result),
+        "digest": digest(result, FORMAT_VERSION),
         "filter_width": result.filters.shape[2],
         "n_responses": len(result.responses),
         "warnings": list(result.warnings),
@@ -184,11 +186,12 @@ def is_result(module: Any) -> bool:
     return isinstance(names, h5py.Dataset) and len(names) > 0 and text(names[0]) == "format_version"
 
 
-def stored_digest(module: h5py.Group) -> str | None:
-    """What the result amounted to when it was written. Format 1 did not record that."""
+def was_edited(module: h5py.Group, result: Result) -> bool:
+    """Whether a module's result differs from what was written. Format 1 did not record that."""
     table = module[f"{module.name.rsplit('/', 1)[-1]}_parameters"]
     values = dict(zip(table["parameter"].asstr()[()], table["value"].asstr()[()], strict=True))
-    return json.loads(values["digest"]) if "digest" in values else None
+    version = json.loads(values["format_version"])
+    return "digest" in values and json.loads(values["digest"]) != digest(result, version)
 
 
 def read_module(module: h5py.Group) -> Result:
@@ -220,7 +223,7 @@ def read_module(module: h5py.Group) -> Result:
     )
     by_unit, spans, fitted, null = read("units"), read("analysed"), read("sequences"), read("null")
     ids = by_unit["unit_id"]
-    sequences = make_table("sequences", [fitted] if fitted else [], ids)
+    sequences = make_table("sequences", [UNMEASURED | fitted] if fitted else [], ids)
     count, models, knots = len(sequences), read("chains"), read("alignment")
     by_unit.setdefault("q_value", np.full((len(ids), count), np.nan))
     events = [{"sequence": k, **read(f"seq{k}")} for k in np.flatnonzero(sequences["n_events"])]

@@ -8,8 +8,7 @@ import h5py
 import numpy as np
 
 from convseq.adapters.nwb.graft import stage
-from convseq.adapters.nwb.layout import is_result, read_module, stored_digest
-from convseq.data.stored import digest
+from convseq.adapters.nwb.layout import is_result, read_module, was_edited
 from convseq.errors import ConvSeqError, listing
 
 _LINK_PARTS = ("unit", "timestamps", "starting_time")  # which depend on the file and the release
@@ -38,7 +37,7 @@ def objection(file: h5py.File, name: str) -> str | None:
     ]
     if foreign:
         return f"holds {listing(foreign)}, which convseq did not write"
-    if stored_digest(module) not in (None, digest(result)):
+    if was_edited(module, result):
         return "was edited after convseq wrote it"
     if users := list(_dependants(file, module)):
         return f"is referred to by {listing(users)}"

@@ -10,8 +10,13 @@ import numba
 import numpy as np
 
 
-def compiled(function: Callable[..., Any]) -> Any:
-    options = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
+def vectorised(function: Callable[..., Any]) -> Any:
+    """As `compiled`, but free to add in any order, which lets sums use vector instructions."""
+    return compiled(function, ("contract", "reassoc", "nsz"))
+
+
+def compiled(function: Callable[..., Any], liberties: tuple[str, ...] = ("contract",)) -> Any:
+    options = {"nogil": True, "fastmath": set(liberties), "error_model": "numpy"}
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:  # nowhere to keep the cache

@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from convseq.core.model.background import Scene
 from convseq.core.model.paths import UNIT_CAP
+from convseq.core.model.scene import Scene
 
 MIN_MEMBERS = 3
 # Counts are negative binomial with this shape. A spike's worth and the cost of a missing one then
 # level off, as they should for real cells, whose rates vary from event to event.
 SHAPE = 2.0
 _DEEPEST = 0.5  # the share of its background that a unit can be taken to lose
-_PACES = (0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8)  # at which two chains are compared
-SAME = 0.6  # the likeness above which two chains are one
-_MOST_RATIO = 4  # of two chains' lengths; beyond it they differ, as a run and its replay do
+_CLEAR = 0.4  # of the second best score; weaker passages are more often chance than not
+_MATTERS = 3  # times less evidence, at most, that a unit gives another chain if it matters there
+_KIN = 0.4  # of a chain's evidence, which it shares with a chain that it competes with
 
 
 class Evidence(NamedTuple):
@@ -104,24 +104,13 @@ def resampled(excess: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return np.diff(total[:, left] + (edges - left) * excess[:, left])
 
 
-def likeness(scene: Scene, first: Chain, second: Chain) -> float:
-    """The cosine between two chains' evidence, at the shift and pace that suit them best."""
-    _, own, other = np.intersect1d(first.units, second.units, return_indices=True)
-    if len(own) < MIN_MEMBERS or not 1 / _MOST_RATIO < first.length / second.length < _MOST_RATIO:
-        return 0.0
-    worths = [chain.worth(scene) for chain in (first, second)]
-    best, shape, rival = (
-        0.0,
-        np.sqrt(worths[0] / worths[0].sum())[own],
-        (worths[1] / worths[1].sum())[other],
-    )
-    for pace in _PACES:
-        stride = pace * first.step / second.step
-        rates = resampled(rival, np.arange(0, second.n_states + stride, stride))
-        products = shape.T @ np.sqrt(np.maximum(rates, 0))
-        shift = np.subtract.outer(np.arange(len(products)), np.arange(products.shape[1]))
-        best = max(best, np.bincount((shift - shift.min()).ravel(), products.ravel()).max())
-    return float(best)
+def are_kin(scene: Scene, first: Chain, second: Chain) -> bool:
+    """Whether much of either chain's evidence comes from units that matter to the other too."""
+    worths = np.zeros((2, scene.recording.n_units))
+    for worth, chain in zip(worths, (first, second), strict=True):
+        worth[chain.units] = chain.worth(scene).sum(1)
+    shared = np.minimum(worths, _MATTERS * worths[::-1]).sum(1)
+    return bool((shared > _KIN * worths.sum(1)).any())
 
 
 @dataclass(frozen=True)
@@ -146,6 +135,15 @@ class Events:
     @property
     def middles(self) -> np.ndarray:
         return self.knots[:, self.knots.shape[1] // 2]
+
+    @property
+    def seen(self) -> np.ndarray:
+        """The knots, cut to the bounds."""
+        return np.ascontiguousarray(np.clip(self.knots, self.bounds[:, :1], self.bounds[:, 1:]))
+
+    def clear(self) -> "Events":
+        """Those that score about as well as the leading ones, the best of which may be a fluke."""
+        return self[self.score >= _CLEAR * np.sort(self.score)[-2:].min(initial=np.inf)]
 
     def best(self, count: int | None) -> "Events":
         return self[np.sort(np.argsort(-self.score, kind="stable")[:count])]

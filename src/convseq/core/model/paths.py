@@ -86,7 +86,7 @@ def capped_scores(
             for spike in range(starts[step], starts[step + 1]):
                 parts[rows[spike]] += per_spike[state, rows[spike]]
             if step > spans[event, 0]:
-                cost += _MOVE_COSTS[state - path[step - 1]]
+                cost += _MOVE_COSTS[min(max(state - path[step - 1], 0), 3)]
         for row in range(len(parts)):
             capped += min(max(parts[row], -UNIT_CAP), UNIT_CAP)
             whole += parts[row]

@@ -1,93 +1,83 @@
-"""Units' rates along the axis of a typical event."""
+"""Each unit's rate in each state, as estimated without the fold that it is to predict.
+
+Totals are (folds, states, units + 1): each unit's spikes, and last the steps spent in the state.
+Rates are given as ratios to the unit's mean rate.
+"""
 
 from typing import NamedTuple
 
-import numpy as np
+import torch
 
-from convseq.core.kernel.compiled import compiled, first_at
-from convseq.core.model.background import Scene
-from convseq.core.model.chain import Events
+_WIDTHS = (0.7, 1.6, 3.6)  # in states; the SDs of field that a unit may have
+_HEIGHTS = (1.5, 5.0, 20.0)  # of a single field, in mean rates
+_ROUNDS = 6  # in which the units settle how common each account is
+_PRIOR_SPIKES = 0.5  # at the mean rate, which are added to every smoothed count
 
-_NOISE = 1.0  # nats by which a bump must beat the background before any of it is kept
+
+class Units(NamedTuple):
+    """Each unit's mean count per step, and the weight of its evidence."""
+
+    mean: torch.Tensor
+    weight: torch.Tensor
 
 
-class Aligned(NamedTuple):
-    """Spikes on the axis of a typical event, in cells between `edges` (bins from its start).
+def others(totals: torch.Tensor) -> torch.Tensor:
+    """For each fold, the totals of the other folds."""
+    return (totals.sum(0) - totals).clamp_(min=0)
 
-    `counts` is (groups, units, cells) and `exposure` (groups, cells), in cells' worth of time.
+
+def chain_ratios(totals: torch.Tensor, units: Units) -> tuple[torch.Tensor, torch.Tensor]:
+    """Ratios along a chain, and the (folds, units) chance that a unit takes part in it.
+
+    A unit keeps its mean rate, or has one field, or has any smooth profile. Each account is
+    weighed by how well it predicts the unit's spikes, and by how many of the units bear it out.
     """
+    time, usual = totals[..., -1:], units.mean * units.weight
+    seen, size = totals[..., :-1] * units.weight, totals.shape[1]
+    ratios, gains = [torch.ones_like(seen)], [torch.zeros_like(seen[:, :1])]
+    for width in _WIDTHS:
+        kernel = _kernel(size, width, totals.device)
+        near, due = kernel @ seen + _PRIOR_SPIKES, kernel @ time * usual + _PRIOR_SPIKES
+        without_own = ((near - 1).clamp_(min=_PRIOR_SPIKES) / due).log_()
+        ratios.append(near / due)
+        gains.append((seen * without_own - time * usual * (ratios[-1] - 1)).sum(1, keepdim=True))
 
-    counts: np.ndarray
-    exposure: np.ndarray
-    edges: np.ndarray
-
-
-def typical_axis(events: Events) -> np.ndarray:
-    """When a typical event passes each knot, in bins from its start."""
-    dwell = np.median(np.diff(events.knots), axis=0) + 1e-3
-    duration = np.median(events.knots[:, -1] - events.knots[:, 0])
-    return np.r_[0, dwell.cumsum() * max(duration / dwell.sum(), 1e-3)]
-
-
-def aligned(
-    scene: Scene,
-    units: np.ndarray,
-    events: Events,
-    axis: np.ndarray,
-    edges: np.ndarray,
-    groups: int,
-) -> Aligned:
-    """Events are dealt to the groups in turn. A halt counts no more than a typical passage."""
-    times = np.clip(events.times(edges, axis), events.bounds[:, :1], events.bounds[:, 1:])
-    # Neighbours share the time between them, lest a repeat be taken for a longer sequence.
-    between = (events.knots[1:, 0] + events.knots[:-1, -1])[:, None] / 2
-    times[1:], times[:-1] = np.maximum(times[1:], between), np.minimum(times[:-1], between)
-    lasted = np.diff(times) / np.diff(edges)
-    exposure = np.zeros((groups, len(edges) - 1))
-    np.add.at(exposure, np.arange(len(events)) % groups, np.minimum(lasted, 1))
-    recording, counts = scene.recording, np.zeros((groups, len(units), len(edges) - 1), np.float32)
-    worth = np.ascontiguousarray(1 / np.maximum(lasted, 1))
-    _count(recording.bins, recording.offsets, units, np.ascontiguousarray(times), worth, counts)
-    return Aligned(counts, exposure, edges)
+        fields = torch.cat([height * kernel[:: round(width)] for height in _HEIGHTS])
+        fits = fields.log1p() @ seen - fields @ time * usual
+        best = fits.amax(1, keepdim=True)
+        odds = (fits - best).clamp_(min=-30).exp_()
+        total = odds.sum(1, keepdim=True)
+        ratios.append(1 + fields.T @ odds / total)
+        gains.append(best + (total / len(fields)).log())
+    gain = torch.stack(gains)
+    chances = (gain - gain.amax(0)).clamp_(min=-30).exp_()
+    shares = torch.ones_like(chances[..., :1])
+    for _ in range(_ROUNDS):
+        shares = (chances * shares / (chances * shares).sum(0)).mean(3, keepdim=True) + 1e-3
+    chances = chances * shares / (chances * shares).sum(0)
+    return (torch.stack(ratios) * chances).sum(0), 1 - chances[0, :, 0]
 
 
-@compiled
-def _count(
-    bins: np.ndarray,
-    offsets: np.ndarray,
-    units: np.ndarray,
-    times: np.ndarray,
-    worth: np.ndarray,
-    counts: np.ndarray,
-) -> None:
-    """A spike is spread over its bin, which matters where cells are as short as frames."""
-    n_events, n_cells = worth.shape
-    for row in range(len(units)):
-        first, last = offsets[units[row]], offsets[units[row] + 1]
-        for event in range(n_events):
-            edges, cell = times[event], 0
-            spike = first_at(bins, first, last, np.floor(edges[0]))
-            while spike < last and bins[spike] < edges[n_cells]:
-                time = float(bins[spike])
-                while edges[cell + 1] <= time:
-                    cell += 1
-                for other in range(cell, n_cells):
-                    part = min(edges[other + 1], time + 1) - max(edges[other], time)
-                    if part < 0:
-                        break
-                    counts[event % len(counts), row, other] += part * worth[event, other]
-                spike += 1
+def state_ratios(totals: torch.Tensor, units: Units) -> torch.Tensor:
+    """Ratios in states that stand alone, each drawn to 1 by as much as chance would move it."""
+    seen = totals[..., :-1] * units.weight + 1
+    expected = totals[..., -1:] * (units.mean * units.weight) + 1
+    deviance = 2 * (seen * (seen / expected).log() - seen + expected)
+    return 1 + (seen / expected - 1) * (1 - 1 / deviance.clamp(min=1))
 
 
-def excess_of(
-    counts: np.ndarray, exposure: np.ndarray, base: np.ndarray, weight: np.ndarray, bandwidth: float
-) -> np.ndarray:
-    """Smoothed spikes per cell above `base`, less what chance could have given."""
-    cells = np.arange(counts.shape[-1], dtype=np.float32)
-    kernel = np.exp(-0.5 * np.minimum(((cells[:, None] - cells) / np.float32(bandwidth)) ** 2, 60))
-    seen, time = counts @ kernel, (exposure.astype(np.float32) @ kernel)[..., None, :] + 1e-3
-    expected = (base * time).astype(np.float32)
-    seen = seen + np.float32(1e-3) * expected
-    surprise = weight.astype(np.float32) * (seen * np.log(seen / expected) - seen + expected)
-    excess: np.ndarray = (seen - expected) / time * (1 - _NOISE / np.maximum(surprise, _NOISE))
-    return excess
+def table_of(ratios: torch.Tensor, units: Units) -> torch.Tensor:
+    """Poisson log-likelihood ratios to the mean rates: of each spike, and last of a step."""
+    per_step = (1 - ratios) @ (units.mean * units.weight)
+    return torch.cat([ratios.log() * units.weight, per_step[..., None]], -1)
+
+
+def blurred(ratios: torch.Tensor, span: float) -> torch.Tensor:
+    """A chain's ratios, smoothed over `span` states."""
+    kernel = _kernel(ratios.shape[1], span, ratios.device)
+    return kernel / kernel.sum(1, keepdim=True) @ ratios
+
+
+def _kernel(size: int, bandwidth: float, device: torch.device) -> torch.Tensor:
+    states = torch.arange(size, dtype=torch.float32, device=device) / bandwidth
+    return (-0.5 * (states[:, None] - states).square_().clamp_(max=60)).exp_()

@@ -8,9 +8,9 @@ from scipy.optimize import isotonic_regression
 
 from convseq.core.kernel.tally import project, tally
 from convseq.core.kernel.timeline import split
-from convseq.core.model.align import chunks, passages
-from convseq.core.model.background import Scene
+from convseq.core.model.alone import chunks, passages
 from convseq.core.model.chain import Chain
+from convseq.core.model.scene import Scene
 
 _TAIL = 20  # scores that fix the exponential tail
 _CAUTION = 1.2  # on the scale of that tail, which is about its standard error

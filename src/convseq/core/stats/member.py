@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from convseq.core.model.align import find_events
-from convseq.core.model.background import Scene
+from convseq.core.model.aligned import aligned
+from convseq.core.model.alone import find_events
 from convseq.core.model.chain import Chain, Events, evidence
-from convseq.core.model.rates import aligned
+from convseq.core.model.scene import Scene
 from convseq.core.stats.event import strict_q_values
 from convseq.core.stats.rotation import turned_fits
 

@@ -4,10 +4,10 @@ import numpy as np
 from scipy.special import ndtr
 
 from convseq.core.kernel.timeline import spikes_within
-from convseq.core.model.background import Scene
+from convseq.core.model.scene import Scene
 from convseq.core.stats.sequence import Trial
 
-_TAKES_PART = 0.25  # of the mean evidence of a unit's bumps
+TAKES_PART = 0.25  # of the mean evidence of a unit's bumps
 _CENTRING_ROUNDS = 10
 _PRIOR_EVENTS = 1.0  # draws a unit's predicted time towards the middle until it has been seen
 
@@ -46,8 +46,8 @@ def _mean_times(scene: Scene, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
     """
     # A unit that only falls silent fires before and after, which says nothing of an order.
     worth = trial.tested.worth(scene).sum(1)
-    events, units = trial.events, trial.tested.units[worth >= _TAKES_PART * worth.mean()]
-    spans = np.clip(events.knots[:, [0, -1]], events.bounds[:, :1], events.bounds[:, 1:])
+    events, units = trial.events, trial.tested.units[worth >= TAKES_PART * worth.mean()]
+    spans = events.seen[:, [0, -1]]
     row, event, time = spikes_within(scene.recording, units, spans)
     time, centre, inside = time / np.diff(spans)[event, 0], 0.5, np.ones(len(time), bool)
     for _ in range(_CENTRING_ROUNDS):

@@ -3,8 +3,8 @@
 import numpy as np
 
 from convseq.core.kernel.compiled import compiled, first_at
-from convseq.core.model.background import Scene
 from convseq.core.model.chain import Events
+from convseq.core.model.scene import Scene
 
 _TURNS = 32
 _SURROUNDINGS = 2.5  # event lengths on each side within which a train is turned

@@ -5,14 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from convseq.core.model.align import find_events
-from convseq.core.model.background import Scene
+from convseq.core.model.alone import find_events
 from convseq.core.model.chain import Chain, Events
+from convseq.core.model.scene import Scene
 from convseq.core.stats.rotation import turned_fits
 
 _MOST_EVENTS = 100
 _STAKE = 0.9  # the rest is kept back, for events that are false or that a unit skips
-_CLEAR = 0.4  # of the second best score; weaker passages are more often chance than not
 
 
 class Trial(NamedTuple):
@@ -28,8 +27,7 @@ def trials(scene: Scene, chain: Chain, ranges: np.ndarray, most: int = _MOST_EVE
     for placing, tested in ((half, ~half), (~half, half)):
         events = find_events(scene, chain.only(placing), ranges, most=most)
         if len(events):
-            least = _CLEAR * np.sort(events.score)[-2:].min()
-            made.append(Trial(events[events.score >= least], chain.only(tested)))
+            made.append(Trial(events.clear(), chain.only(tested)))
     return made
 
 

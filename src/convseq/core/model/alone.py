@@ -1,4 +1,4 @@
-"""Find the passages along a chain that beat the background, and time each of their states."""
+"""One chain by itself against the mean rates: a quick scan of any length, for seeds and tests."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -8,22 +8,20 @@ import numpy as np
 from convseq.core.kernel.tally import Tally, project, tally
 from convseq.core.kernel.timeline import around
 from convseq.core.model import paths
-from convseq.core.model.background import Scene
 from convseq.core.model.chain import Chain, Events, Evidence
-from convseq.core.model.paths import LEAST_SCORE, UNIT_CAP
+from convseq.core.model.paths import LEAST_SCORE
+from convseq.core.model.scene import Scene
 
 _CHUNK_STEPS = 200_000  # about 25 MB of scores
 _OVERLAP = 8  # chain lengths that chunks share, which only a very long halt outlasts
 _SHORTLIST = 3  # busy stretches that are decoded for each event wanted
-# A passage with under this share of a typical event's evidence is a fragment, and no event.
-_FRAGMENT = 0.2
-_OUTLIER_SDS = 3
-_NO_OUTLIER = 0.4  # of the median score; however alike the events are, this much is enough
 
 
-def chunks(ranges: np.ndarray, chain: Chain) -> Iterator[tuple[np.ndarray, tuple[float, float]]]:
+def chunks(
+    ranges: np.ndarray, chain: Chain, steps: int | None = None
+) -> Iterator[tuple[np.ndarray, tuple[float, float]]]:
     """Ranges to decode at once, and the span of bins whose events belong to them."""
-    size, margin = _CHUNK_STEPS * chain.step, _OVERLAP * chain.length
+    size, margin = min(steps or _CHUNK_STEPS, _CHUNK_STEPS) * chain.step, _OVERLAP * chain.length
     total = np.diff(ranges)[:, 0].cumsum()
     cuts = np.arange(size, total.max(initial=0) - size // 2, size)
     owner = np.searchsorted(total, cuts, side="right")
@@ -86,26 +84,7 @@ def passages(counts: Tally, fit: np.ndarray, table: Evidence) -> tuple[np.ndarra
     return spans, paths.capped_scores(counts.rows, counts.starts, path, spans, *by_state)
 
 
-def least_whole(scene: Scene, chain: Chain) -> float:
-    """The lowest score of an event that is more than a fragment."""
-    table, base = chain.evidence(scene), scene.rate[chain.units, None] * chain.step
-    typical = (table.per_spike * np.maximum(base + chain.excess, 0) + table.per_step).sum(1)
-    return max(_FRAGMENT * float(np.minimum(typical, UNIT_CAP).sum()), LEAST_SCORE)
-
-
-def least_alike(scene: Scene, chain: Chain, events: Events) -> float:
-    """The lowest score of a whole event that is no outlier among the sure ones.
-
-    Real cells also fire together outside events, which gives weak passages that rotated trains
-    do not. The spread is read from the better half, which those cannot reach.
-    """
-    whole, sure = least_whole(scene, chain), events.score[events.score >= least_sure(scene, chain)]
-    if not len(sure):
-        return whole
-    middle, high = np.quantile(sure, [0.5, 0.84])
-    return float(max(whole, min(middle - _OUTLIER_SDS * (high - middle), _NO_OUTLIER * middle)))
-
-
-def least_sure(scene: Scene, chain: Chain) -> float:
-    """The score of a whole event that also pays for the search over the recording."""
-    return max(least_whole(scene, chain), float(np.log(scene.recording.n_bins / chain.length)))
+def sure_events(scene: Scene, chain: Chain, most: int | None = None) -> Events:
+    """The passages whose scores pay for the search over the whole recording."""
+    least = float(np.log(scene.recording.n_bins / chain.length))
+    return find_events(scene, chain, scene.recording.epochs, least, most)

@@ -9,10 +9,10 @@ from scipy.ndimage import gaussian_filter1d
 
 from convseq.core.kernel.tally import Tally, project, tally
 from convseq.core.kernel.timeline import Recording, batches, spikes_within, split
-from convseq.core.model.background import STEPS_PER_WINDOW
 from convseq.core.model.chain import resampled
+from convseq.core.model.scene import STEPS_PER_WINDOW
 from convseq.core.model.timing import Template
-from convseq.core.model.trajectory import expected_path, log_bayes_factors, odds_table
+from convseq.core.scan.trajectory import expected_path, log_bayes_factors, odds_table
 from convseq.core.stats.event import Chance, Worst, threshold
 
 _USUAL_PACE, _MOST_PACE = 0.75, 3.0  # states per step, at the typical and the highest speed

@@ -1,12 +1,11 @@
-"""Rough chains from the convSeq loss, which weighs all units at once and not pair by pair."""
+"""Rough events from the convSeq loss, which weighs all units at once and not pair by pair."""
 
 import numpy as np
 import torch
 
-from convseq.core.fit.estimate import estimate
 from convseq.core.kernel.timeline import split
-from convseq.core.model.background import Scene
-from convseq.core.model.chain import Chain, Events
+from convseq.core.model.chain import Events
+from convseq.core.model.scene import Scene
 from convseq.core.published.excerpt import cut, local_maxima
 from convseq.core.published.filters import random_filters
 from convseq.core.published.objective import Objective
@@ -17,14 +16,14 @@ _LEARNING_RATE = 0.3
 _START_SPREAD = 0.1  # of the logits; nearly flat filters let the data choose
 _BLOCK_WINDOWS = 6
 _MOST_WINDOWS = 600  # in the sample, however few spikes they hold
-_PEAKS = 12  # of each response, from which its chain is estimated
+_PEAKS = 15  # of each response, from which a chain starts
 _ALIKE = 0.9  # the correlation above which two restarts ended in the same place
 
 
-def discover(
+def from_filters(
     scene: Scene, ranges: np.ndarray, how: Discovery, rng: np.random.Generator
-) -> tuple[list[Chain], np.ndarray]:
-    """Fit restarts to an even sample of the ranges. Returns their chains, and the loss history."""
+) -> tuple[list[Events], np.ndarray]:
+    """Fit restarts to an even sample of the ranges. Returns their peaks, and the loss history."""
     recording, settings, pool, device = scene.recording, how.settings, scene.step, scene.device
     blocks = split(ranges, _BLOCK_WINDOWS * scene.width)
     windows = min(settings.sample_spikes / (scene.rate.sum() * scene.width), _MOST_WINDOWS)
@@ -45,13 +44,12 @@ def discover(
         responses = respond(filters()).cpu().numpy()
     with np.errstate(all="ignore"):
         repeated = (np.tril(np.atleast_2d(np.corrcoef(responses)), -1) > _ALIKE).any(1)
-    chains = []
+    found = []
     for response in responses[~repeated]:
         peaks = local_maxima(np.where(respond.observed, response, -np.inf), width // 2, -np.inf)
         peaks = np.sort(peaks[np.argsort(-response[peaks])[:_PEAKS]])
         centres = excerpt.to_recording((peaks + 0.5) * pool)
         bounds = ranges[np.maximum(np.searchsorted(ranges[:, 0], centres, side="right") - 1, 0)]
-        knots = centres[:, None] + np.array([-0.5, 0.5]) * scene.width
-        if (made := estimate(scene, Events(knots, bounds, response[peaks]))) is not None:
-            chains.append(made.chain)
-    return chains, loss.cpu().numpy()
+        knots = centres[:, None] + (np.arange(width + 1) - width / 2) * pool
+        found.append(Events(knots, bounds, response[peaks]))
+    return found, loss.cpu().numpy()

@@ -5,8 +5,8 @@ import torch
 
 from convseq.core.kernel.tally import coincidences, tally
 from convseq.core.kernel.timeline import Recording, batches
-from convseq.core.model.background import Scene
 from convseq.core.model.chain import MIN_MEMBERS, Chain
+from convseq.core.model.scene import Scene
 
 _POOL = 3  # states in each lag of the correlograms
 _REACH = 4  # lags on each side, which makes half a window
@@ -32,7 +32,9 @@ def triggers_of(recording: Recording, turn: int) -> np.ndarray:
     return np.sort(units[: max(affordable, len(units) // 2)])
 
 
-def propose(scene: Scene, ranges: np.ndarray, triggers: np.ndarray, count: int) -> list[Chain]:
+def from_partners(
+    scene: Scene, ranges: np.ndarray, triggers: np.ndarray, count: int
+) -> list[Chain]:
     """Up to `count` chains, from triggers that have many partners, and not the same ones."""
     recording, step, device = scene.recording, _POOL * scene.step, scene.device
     units, n_steps = np.arange(recording.n_units), 0

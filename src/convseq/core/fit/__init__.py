@@ -1,1 +1,0 @@
-"""Propose, refine, and choose how many sequences at which scale."""

@@ -1,0 +1,1 @@
+"""Finding the events of fixed chains, at their own pace or as replay."""

@@ -1,0 +1,139 @@
+"""Find the events of fixed chains in a whole recording, and how often chance gives as good."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from convseq.core.kernel.compiled import compiled, first_at
+from convseq.core.kernel.runner import Runner
+from convseq.core.kernel.tally import tally
+from convseq.core.kernel.timeline import spikes_within
+from convseq.core.model.alone import chunks, sure_events
+from convseq.core.model.chain import Chain, Events, are_kin
+from convseq.core.model.claims import unexplained
+from convseq.core.model.counts import FOLDS, counts_of
+from convseq.core.model.joint import Joint, Strand
+from convseq.core.model.paths import UNIT_CAP, capped_scores
+from convseq.core.model.scene import Scene, weights_of
+from convseq.core.model.timing import Template
+from convseq.core.search import holdout
+from convseq.core.search.rounds import SAMPLE_STEPS
+from convseq.core.stats.event import Chance, chance_of
+
+_BEYOND_CHANCE = 5  # sure events; fewer may be chance, and then belong in the null
+_LEAST_RATIO = 0.05  # to its mean rate, below which a chain cannot take a unit
+_CHUNK_CELLS = 10_000_000  # steps times states that are read at once
+
+
+def scan(
+    scene: Scene, chains: list[Chain], surrogates: int, seed: int, runner: Runner
+) -> list[tuple[Events, Chance]]:
+    """Each chain's candidate events, and their null. The chains have one step."""
+    # The spikes of sure events are not background. They stay out of the null, and out of the
+    # measure of how bursty each unit is.
+    sure = runner.map(partial(sure_events, scene), chains)
+    sure = [events if len(events) >= _BEYOND_CHANCE else events[:0] for events in sure]
+    rest = unexplained(scene, chains, sure).recording
+    scene = replace(scene, weight=weights_of(rest, scene.width))
+    nulls = runner.map(partial(_null, replace(scene, recording=rest), surrogates, seed), chains)
+    # Chains of the same units compete for time. Others may run at once.
+    kin = [[are_kin(scene, first, second) for second in chains] for first in chains]
+    count, family = connected_components(np.reshape(kin, (len(chains), len(chains))))
+    families = [[chains[k] for k in np.flatnonzero(family == own)] for own in range(count)]
+    read = [iter(own) for own in runner.map(partial(_candidates, scene), families)]
+    return [(next(read[own]), null) for own, null in zip(family, nulls, strict=True)]
+
+
+def _candidates(scene: Scene, chains: list[Chain]) -> list[Events]:
+    """The passages along some chains, in one model with a background that suits these data."""
+    epochs, step = scene.recording.epochs, chains[0].step
+    units = np.unique(np.concatenate([chain.units for chain in chains]))
+    even = holdout.sample(scene, epochs, SAMPLE_STEPS)
+    joint = Joint(counts_of(scene, even, step, units), scene.weight[units])
+    joint.set_strands([_fixed(chain, units, joint.counts.mean) for chain in chains])
+    joint.fit(2)
+    joint.reweigh()
+    joint.fit()
+    longest, parts = max(chains, key=lambda chain: chain.length), []
+    for ranges, (first, last) in chunks(epochs, longest, _CHUNK_CELLS // joint.offsets[-1]):
+        joint.counts = counts_of(scene, ranges, step, units)
+        joint.read()
+        found = (_scored(scene, joint, *own) for own in zip(joint.strands, chains, strict=True))
+        parts.append([own[(own.middles >= first) & (own.middles < last)] for own in found])
+    return [Events.join(list(own)) for own in zip(*parts, strict=True)]
+
+
+def _fixed(chain: Chain, units: np.ndarray, mean: np.ndarray) -> Strand:
+    excess = np.zeros((chain.n_states, len(units)))
+    excess[:, np.searchsorted(units, chain.units)] = chain.excess.T
+    totals = np.zeros((FOLDS, chain.n_states, len(units) + 1), np.float32)
+    return Strand(totals, np.empty((0, 0)), rates=np.maximum(mean + excess, _LEAST_RATIO * mean))
+
+
+def _scored(scene: Scene, joint: Joint, strand: Strand, chain: Chain) -> Events:
+    """A strand's events, scored along their paths as the surrogates' passages are."""
+    spikes = tally(scene.recording, chain.units, joint.counts.ranges, chain.step)
+    tables = (table.T.copy() for table in chain.evidence(scene))
+    path = np.rint(joint.place).astype(np.int16)
+    score = capped_scores(spikes.rows, spikes.starts, path, strand.spans, *tables)
+    return joint.counts.events_at(strand.knots, score, scene.recording.epochs)
+
+
+def _null(scene: Scene, surrogates: int, seed: int, chain: Chain) -> Chance:
+    return chance_of(scene, chain, surrogates, np.random.default_rng([seed, *chain.units]))
+
+
+def strengths(scene: Scene, chain: Chain, events: Events) -> np.ndarray:
+    """The members' spikes above the background in each event, as a share of a typical event's."""
+    weight = scene.weight[chain.units] * (chain.bumps.sum(1) > scene.rate[chain.units] * chain.step)
+    weight = weight if weight.any() else scene.weight[chain.units]
+    spans = events.seen[:, [0, -1]]
+    row, span, _ = spikes_within(scene.recording, chain.units, spans)
+    # Between their bumps the members may fire well below their mean rates.
+    between = scene.rate[chain.units] + np.minimum(chain.excess, 0).mean(1) / chain.step
+    chance = weight @ np.maximum(between, 0) * np.diff(spans)[:, 0]
+    extra = np.bincount(span, weight[row], len(spans)) - chance
+    share: np.ndarray = np.maximum(extra, 0) / (weight @ chain.bumps.sum(1))
+    return share
+
+
+def response(scene: Scene, template: Template, rows: np.ndarray) -> np.ndarray:
+    """For each row of bins, the best score of an event at the typical pace that is centred in it.
+
+    `rows` holds the first bin of each.
+    """
+    chain, middle = template.chain, template.onset + template.duration / 2
+    recording, table = scene.recording, chain.evidence(scene)
+    scores = np.zeros(recording.n_bins // chain.step + 1, np.float32)
+    _respond(
+        recording.bins, recording.offsets, recording.epochs.ravel(), chain.units, table.per_spike,
+        table.per_step.sum(1), chain.step, int(middle / chain.step), scores, scores.copy(),
+    )  # fmt: skip
+    return np.maximum.reduceat(scores, rows // chain.step)
+
+
+@compiled
+def _respond(
+    bins: np.ndarray,
+    offsets: np.ndarray,
+    edges: np.ndarray,
+    units: np.ndarray,
+    per_spike: np.ndarray,
+    silence: np.ndarray,
+    step: int,
+    middle: int,
+    scores: np.ndarray,
+    own: np.ndarray,
+) -> None:
+    for row in range(len(units)):
+        for spike in range(offsets[units[row]], offsets[units[row] + 1]):
+            epoch = first_at(edges, 0, len(edges), bins[spike] + 0.5)
+            place = bins[spike] // step + middle
+            earliest = max(place - per_spike.shape[1] + 1, edges[epoch - 1] // step)
+            for other in range(earliest, min(place, (edges[epoch] - 1) // step) + 1):
+                own[other] += per_spike[row, place - other]
+        for place in range(len(scores)):
+            scores[place] += min(max(own[place] + silence[row], -UNIT_CAP), UNIT_CAP)
+            own[place] = 0

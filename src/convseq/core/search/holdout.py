@@ -1,0 +1,56 @@
+"""Which time a model is fitted to, and which is kept back to test it."""
+
+import numpy as np
+
+from convseq.core.kernel import timeline
+from convseq.core.model.chain import Events
+from convseq.core.model.scene import Scene
+
+MIN_WINDOWS = 12  # a shorter recording leaves too little on either side of a test
+_BLOCKS = 60  # that are dealt to the thirds
+_SAMPLE_WINDOWS = 25  # in each block of an even sample
+_MOST_CELLS = 1e8  # steps times units in a sample, which bounds its memory
+
+
+def can_test(recording: timeline.Recording, width: int) -> bool:
+    return recording.n_bins >= MIN_WINDOWS * width
+
+
+def thirds(recording: timeline.Recording, width: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Three ways to part the time into ranges to train on and a third to hold out.
+
+    The deal is the same for every seed, so that there is no seed to pick a p-value by.
+    """
+    n_bins, epochs = recording.n_bins, recording.epochs
+    # Blocks hold several windows where the recording allows, so that few events are cut.
+    size = max(n_bins / _BLOCKS, np.clip(n_bins / MIN_WINDOWS, 2 * width, 6 * width))
+    blocks = timeline.split(epochs, size)
+    # Shuffled within each three blocks, lest the thirds lock to a trial structure.
+    deal = np.random.default_rng(0).random((len(blocks) // 3 + 1, 3)).argsort(1).ravel()
+    held = [deal[: len(blocks)] == third for third in range(3)]
+    return [
+        (timeline.joined(blocks[~own], epochs), timeline.joined(blocks[own], epochs))
+        for own in held
+    ]
+
+
+def sample(scene: Scene, ranges: np.ndarray, n_steps: int) -> np.ndarray:
+    """The ranges, or an even sample of them if they hold more than `n_steps`."""
+    room = min(n_steps, _MOST_CELLS / scene.recording.n_units) * scene.step
+    if (total := np.diff(ranges).sum()) <= room:
+        return ranges
+    blocks = timeline.split(ranges, _SAMPLE_WINDOWS * scene.width)
+    count = max(int(len(blocks) * room / total), 1)
+    chosen = ((np.arange(count) + 0.5) * len(blocks) / count).astype(int)
+    return timeline.joined(blocks[chosen], ranges)
+
+
+def with_events(
+    scene: Scene, even: np.ndarray, ranges: np.ndarray, found: list[Events]
+) -> np.ndarray:
+    """An even sample of the ranges, and their parts around some events, which may be rare."""
+    spans = np.concatenate([even[:0], *(events.knots[:, [0, -1]] for events in found)])
+    owner = np.searchsorted(ranges[:, 0], spans.mean(1), side="right") - 1
+    spans = spans[(owner >= 0) & (spans.mean(1) < ranges[owner, 1])]
+    both = np.r_[even, timeline.around(ranges, spans, scene.width // 2)]
+    return timeline.joined(both[np.argsort(both[:, 0], kind="stable")], ranges)

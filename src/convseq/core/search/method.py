@@ -1,0 +1,158 @@
+"""The refined method's fit from end to end: choose the step sizes, search each, and test."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from convseq.core.kernel.runner import Runner
+from convseq.core.kernel.timeline import Recording
+from convseq.core.model.chain import MIN_MEMBERS
+from convseq.core.model.claims import unexplained
+from convseq.core.model.scene import STEPS_PER_WINDOW, Scene, scene_of
+from convseq.core.model.timing import Bumps, Template, bumps_of, template_of
+from convseq.core.published.optimise import Discovery
+from convseq.core.search import scales
+from convseq.core.search.findings import Finding
+from convseq.core.search.rounds import Search
+from convseq.core.stats.member import member_q_values
+from convseq.core.stats.order import TAKES_PART, order_p_value
+from convseq.core.stats.sequence import trials
+
+_MOST_STATES = 400  # in a chain
+_WINDOW_STATES = 38  # the same in a given window, with room to see whether it cuts a sequence short
+_FEW_STATES = 7  # a chain with fewer is too coarse to time its events well
+_MOST_EVENTS = 200  # enough to time any unit, and to test its order
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to look for. `automatic` widths were not given, and only ordered sequences count."""
+
+    widths: list[int]
+    automatic: bool
+    n_sequences: int | None
+    how: Discovery
+    alpha: float
+    seed: int
+
+    @property
+    def most(self) -> int:
+        return max(self.how.settings.max_sequences, self.n_sequences or 0)
+
+
+class Sequence(NamedTuple):
+    """A fitted sequence with its adjusted p-values, which are NaN if it could not be tested.
+
+    It is `cut_short` if a given window holds only part of it.
+    """
+
+    template: Template
+    bumps: Bumps
+    member: np.ndarray
+    q_value: np.ndarray
+    p_value: float
+    order_p_value: float
+    bits: float
+    cut_short: bool
+
+
+def fit_refined(
+    recording: Recording, plan: Plan, runner: Runner
+) -> tuple[list[Sequence], np.ndarray]:
+    """The sequences of all windows, each once and the best first, and a loss history.
+
+    They are those that passed their test, or up to `plan.n_sequences` with some that did not.
+    """
+    found, loss = _search(recording, plan, runner)
+    runner.enter("Testing members and order", 0.8)
+    sequences: list[Sequence] = []
+    for width in sorted({finding.width for finding in found}):
+        scene = scene_of(recording, width, runner.device_name)
+        own = [finding for finding in found if finding.width == width]
+        tasks = ((_without_others(scene, own, finding), finding) for finding in own)
+        sequences += runner.map(partial(_tested, plan, len(found)), tasks)
+    if plan.n_sequences is None:
+        sequences = [s for s in sequences if not s.p_value > plan.alpha]
+        sequences = [s for s in sequences if not (plan.automatic and s.order_p_value > plan.alpha)]
+    sequences.sort(
+        key=lambda s: (
+            not s.p_value <= plan.alpha,
+            not s.order_p_value <= plan.alpha,
+            -np.nan_to_num(s.bits),
+        )
+    )
+    return sequences[: plan.n_sequences], loss
+
+
+def _search(recording: Recording, plan: Plan, runner: Runner) -> tuple[list[Finding], np.ndarray]:
+    widths, device = plan.widths, runner.device_name
+    if plan.automatic and len(widths) > 1:
+        runner.enter("Choosing the time scales", 0)
+        probes = runner.map(partial(scales.probe, recording, device), widths)
+        widths = scales.chosen(
+            scene_of(recording, widths[len(widths) // 2], device), widths, probes
+        )
+    runner.enter("Searching", 0.4 * plan.automatic)
+    answers = runner.map(partial(_search_one, recording, plan, device), widths)
+    found = answers[0][0]
+    for width, (coarser, _, _) in zip(widths[1:], answers[1:], strict=True):
+        found = scales.reconciled(scene_of(recording, width, device), found, coarser)
+    found = sorted(found, key=lambda finding: -finding.nats)[: plan.most]
+    spare = [finding for answer in answers for finding in answer[1]]
+    return found + spare[: max((plan.n_sequences or 0) - len(found), 0)], answers[0][2]
+
+
+def _search_one(
+    recording: Recording, plan: Plan, device: str, width: int
+) -> tuple[list[Finding], list[Finding], np.ndarray]:
+    """A given window that proves far too long is searched again in finer steps."""
+    rivals = len(plan.widths) * (scales.BETWEEN if plan.automatic else 1)
+    longest = _MOST_STATES if plan.automatic else _WINDOW_STATES
+
+    def searched(width: int, rivals: int) -> Search:
+        scene = scene_of(recording, width, device)
+        return Search(scene, plan.how, plan.alpha, plan.seed, rivals, longest).run(plan.most)
+
+    search = searched(width, rivals)
+    size = max((finding.chain.n_states for finding in search.found), default=_FEW_STATES)
+    if not plan.automatic and size < _FEW_STATES and width // 3 >= STEPS_PER_WINDOW:
+        finer = searched(width // 3, rivals)
+        search = max(search, finer, key=lambda own: sum(finding.nats for finding in own.found))
+    return search.found, search.spare, search.loss
+
+
+def _without_others(scene: Scene, findings: list[Finding], own: Finding) -> Scene:
+    others = [other for other in findings if other is not own and other.nats]
+    return unexplained(scene, [other.chain for other in others], [other.events for other in others])
+
+
+def _tested(plan: Plan, n_tests: int, task: tuple[Scene, Finding]) -> Sequence:
+    """Test a finding's members and order, and time its units."""
+    scene, (chain, width, events, nats, p_value, goes_on) = task
+    count = min(len(events), _MOST_EVENTS)
+    q_value = member_q_values(scene, chain, count)
+    order = order_p_value(scene, trials(scene, chain, scene.recording.epochs, count))
+    member, order = q_value <= plan.alpha, float(np.clip(order * n_tests, 1e-300, 1))
+    if np.isnan(p_value):
+        q_value, order = q_value * np.nan, np.nan
+    elif member.sum() < MIN_MEMBERS:
+        p_value = 1.0
+    if member.sum() < MIN_MEMBERS:
+        worth = chain.worth(scene).sum(1)
+        member = np.isin(np.arange(len(member)), chain.units[worth > TAKES_PART * worth.mean()])
+    bumps = bumps_of(scene, chain, events.spread(_MOST_EVENTS), member)
+    template, cut_short = template_of(
+        scene, chain, bumps, member, np.inf if plan.automatic else width
+    )
+    return Sequence(
+        template,
+        bumps,
+        member,
+        q_value,
+        p_value,
+        order,
+        nats / np.log(2) or np.nan,
+        cut_short or (goes_on and not plan.automatic),
+    )

@@ -1,0 +1,1 @@
+"""Changes to the set of chains, each judged by held-out likelihood."""

@@ -1,0 +1,148 @@
+"""Split a chain whose events are of two kinds, and merge two whose events are of one.
+
+Two chains nearly always predict real events better than one, since no two runs are the same.
+What marks two routes is that the held-out likelihood sorts their events into two heaps with a gap
+between, and that they are not simply the early and the late ones.
+"""
+
+from itertools import combinations
+
+import numpy as np
+import torch
+from scipy.sparse import csr_array
+
+from convseq.core.kernel.compiled import compiled
+from convseq.core.model.counts import stretched
+from convseq.core.model.joint import LEAST_EVENTS, Joint
+from convseq.core.model.states import BURST_STEPS
+
+_ALIKE = 0.55  # the likeness below which two chains are never merged
+_DISTINCT = 0.6  # the least product of two chains' separation and their unlikeness
+_WORTH_A_SPLIT = 3.0  # the separation at which a split is tried; a bell cut in half gives 2.7
+_MIXED = 0.7  # of the alternations that chance would give; fewer suggest drift
+_OTHER_PACE = 1.5  # times as long
+_SAME = 0.95  # the likeness of two fits of one sequence
+_MOST_EVENTS = 300  # that are compared with each other
+
+
+def separation(values: np.ndarray, kind: np.ndarray) -> float:
+    """How far apart two kinds of events lie, in SDs. Both arrays are in time order.
+
+    It is less for a kind that is rare, or that keeps to its own part of the recording.
+    """
+    share, count = kind.mean(), len(kind)
+    between = share * (1 - share) * max(values[kind].mean() - values[~kind].mean(), 0) ** 2
+    within = (values.var() - between) * count / (count - 2)
+    mixing = np.diff(kind).sum() / (2 * count * share * (1 - share))
+    return float(2 * np.sqrt(between / max(within, 1e-12)) * min(mixing / _MIXED, 1))
+
+
+def split(joint: Joint) -> bool:
+    """Cut each chain's events where they differ most. `merge` undoes what was not worth it."""
+    made = []
+    for strand in joint.strands:
+        count = len(strand.knots)
+        knots = strand.knots[np.linspace(0, count - 1, min(count, _MOST_EVENTS)).astype(int)]
+        kind = _two_kinds(joint, knots) if count > 2 * LEAST_EVENTS + 1 else None
+        made += (
+            [strand]
+            if kind is None
+            else [joint.strand_at(knots[own], strand) for own in (kind, ~kind)]
+        )
+    changed = len(made) > len(joint.strands)
+    joint.set_strands(made)
+    return changed
+
+
+def _two_kinds(joint: Joint, knots: np.ndarray) -> np.ndarray | None:
+    counts, count, size = joint.counts, len(knots), knots.shape[1] - 1
+    step, state, share, event = counts.cells(knots)
+    parts = max(size // BURST_STEPS, 1)
+    cells = (share.astype(np.float32), (event * parts + state * parts // size, step))
+    totals = (csr_array(cells, (count * parts, len(counts))) @ counts.matrix).toarray()
+    totals = joint.tensor(totals).reshape(count, parts, -1)
+    seen, time = totals[..., :-1] * joint.units.weight, totals[..., -1:]
+    # The square roots give Poisson counts about the same variance whatever their mean.
+    residual = (seen + 0.375).sqrt() - (time * seen.sum(0) / (time.sum(0) + 1e-6) + 0.375).sqrt()
+    residual = (residual - residual.mean(0)).flatten(1)
+    residual /= residual.norm(dim=1, keepdim=True) + 1e-9
+    # With no diagonal, each event is placed by its likeness to the others alone.
+    likeness = (residual @ residual.T).cpu().numpy() * (1 - np.eye(count))
+    best, found, sizes = _WORTH_A_SPLIT, None, np.arange(1, count)
+    for along in np.linalg.eigh(likeness)[1][:, -2:].T:
+        ranked = np.sort(along)
+        between = (ranked - ranked.mean()).cumsum()[:-1] ** 2 / (sizes * sizes[::-1])
+        kind = along > ranked[between.argmax()]
+        if LEAST_EVENTS < kind.sum() < count - LEAST_EVENTS and separation(along, kind) > best:
+            best, found = separation(along, kind), kind
+    return found
+
+
+def merge(joint: Joint) -> bool:
+    """Make one chain of two that are alike, unless they predict better and tell events apart."""
+    strands, free, made = joint.strands, np.ones(len(joint.strands), bool), []
+    for likeness, a, b, path in _alike_pairs(joint):
+        if not (free[a] and free[b]):
+            continue
+        spans = np.r_[strands[a].spans, strands[b].spans]
+        order = np.argsort(spans[:, 0])
+        preference = (joint.worth(spans, [a]) - joint.worth(spans, [b]))[order]
+        states = np.arange(len(strands[a]) + 1.0)
+        beyond = states - np.clip(states, *(path[[0, -1], 0] + 0.5))
+        places = np.interp(states, *(path.T + 0.5)) + beyond
+        knots = np.r_[strands[a].knots, stretched(strands[b].knots, places)]
+        distinct = separation(preference, order < len(strands[a].spans)) * (_SAME - likeness)
+        # The model tells two paces apart, but they are one sequence if they predict each other.
+        paces = abs(np.log(len(strands[a]) / len(strands[b]))) > np.log(_OTHER_PACE)
+        if distinct < _DISTINCT or (
+            paces and joint.gain(knots) > sum(joint.gain(strands[k].knots) for k in (a, b))
+        ):
+            made.append(joint.strand_at(knots, strands[a], strands[b]))
+            free[[a, b]] = False
+    joint.set_strands([*(s for s, left in zip(strands, free, strict=True) if left), *made])
+    return bool(made)
+
+
+def _alike_pairs(joint: Joint) -> list[tuple[float, int, int, np.ndarray]]:
+    """The cosine, the commoner chain, the other, and their matching states; most alike first."""
+    blocks = [slice(*joint.offsets[k : k + 2]) for k in range(len(joint.strands))]
+    if len(blocks) < 2:
+        return []
+    shapes = torch.cat([joint.shape(joint.ratios[:, block]) for block in blocks])
+    products, pairs = (shapes @ shapes.T).cpu().numpy(), []
+    sizes = np.array([len(strand.spans) for strand in joint.strands], int)
+    for a, b in combinations((k for k in np.argsort(-sizes, kind="stable") if sizes[k] > 1), 2):
+        own = products[blocks[a], blocks[b]]
+        # One may also be the other at quite another pace.
+        for count in {own.shape[1], own.shape[0]}:
+            states = ((np.arange(count) + 0.5) * own.shape[1] / count).astype(int)
+            likeness, path = _warped(own.take(states, 1))
+            if (likeness := likeness * np.sqrt(own.shape[1] / count)) > _ALIKE:
+                pairs.append((likeness, a, b, np.c_[path[::-1, 0], states[path[::-1, 1]]]))
+    return sorted(pairs, key=lambda pair: -pair[0])
+
+
+@compiled
+def _warped(products: np.ndarray) -> tuple[float, np.ndarray]:
+    """The highest sum along a path from edge to edge, at half to twice the pace, and that path."""
+    rows, columns = products.shape
+    sums, way = np.zeros((rows + 2, columns + 2)), np.zeros((rows, columns), np.int32)
+    best, row, column = -np.inf, 0, 0
+    for i in range(rows):
+        for j in range(columns):
+            total = sums[i + 1, j + 1] + products[i, j]
+            # A state that faces two counts a little under the root of two times, as in a cosine.
+            wide = sums[i + 1, j] + 0.68 * (products[i, j] + products[i, j - 1])
+            tall = sums[i, j + 1] + 0.68 * (products[i, j] + products[i - 1, j])
+            if j > 0 and wide > total:
+                total, way[i, j] = wide, 1
+            if i > 0 and tall > total:
+                total, way[i, j] = tall, 2
+            sums[i + 2, j + 2] = total
+            if (i == rows - 1 or j == columns - 1) and total > best:
+                best, row, column = total, i, j
+    path, count = np.zeros((rows, 2), np.int32), 0
+    while row >= 0 and column >= 0:
+        path[count, 0], path[count, 1], came = row, column, way[row, column]
+        row, column, count = row - 1 - (came == 2), column - 1 - (came == 1), count + 1
+    return best, path[:count]

@@ -1,0 +1,1 @@
+"""Rough sets of events from which new chains start."""

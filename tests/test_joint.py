@@ -1,0 +1,32 @@
+"""The joint model's recursions, against dense matrices."""
+
+import numpy as np
+
+from convseq.core.model import recursions
+
+
+def test_the_recursions_agree_with_a_dense_hidden_markov_model():
+    rng, offsets, size = np.random.default_rng(0), np.array([0, 5, 9, 10, 11]), 11
+    moves = rng.uniform(0.1, 0.3, (3, size)).astype(np.float32)
+    for move in (1, 2):
+        moves[
+            move, np.isin(np.arange(size) - move + 1, offsets) | np.isin(range(size), offsets)
+        ] = 0
+    hub, start = (rng.uniform(0.01, 0.1, shape).astype(np.float32) for shape in ((4, 4), size))
+    likely, opens = rng.random((40, size), np.float32), np.isin(range(40), [0, 25])
+    dense = sum(np.diag(moves[move, move:].astype(float), move) for move in range(3))
+    dense[np.ix_(offsets[1:] - 1, offsets[:-1])] += hub
+
+    past, future = np.empty((2, 40, size))
+    for step in range(40):
+        past[step] = (start if opens[step] else past[step - 1] @ dense) * likely[step]
+    for step in range(39, -1, -1):
+        future[step] = 1 if step in (24, 39) else dense @ (likely[step + 1] * future[step + 1])
+
+    belief = np.empty_like(likely)
+    scale = recursions.forward(likely, opens, offsets, moves, hub, start, belief)
+    taken, links = recursions.backward(likely, opens, offsets, moves, hub, scale, belief)
+    np.testing.assert_allclose(np.log(scale).sum(), np.log(past[[24, 39]].sum(1)).sum(), 1e-4)
+    joint = past * future
+    np.testing.assert_allclose(belief, joint / joint.sum(1, keepdims=True), atol=1e-4)
+    np.testing.assert_allclose(taken.sum() + links[:-1].sum(), 38, 1e-3)
