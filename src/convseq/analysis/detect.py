@@ -59,8 +59,8 @@ def detect_sequences(
     source
         Anything that :func:`load_spikes` takes.
     window
-        "auto" searches every time scale that the data can show, and reports ordered sequences
-        alone. A number is the longest sequence to look for, in seconds, and is quicker. With
+        "auto" chooses among the time scales that the data can show, and reports ordered
+        sequences alone. A number is the longest sequence to look for, in seconds, and is quicker. With
         several windows each is searched, and a sequence is reported once.
     bin_size
         Seconds per bin; by default a hundredth of the shortest window. For a matrix, the length
@@ -91,7 +91,7 @@ def detect_sequences(
     settings
         Rarely changed settings.
     client
-        A ``dask.distributed.Client`` over which to spread the refined method's candidates and
+        A ``dask.distributed.Client`` over which to spread the refined method's time scales and
         sequences. The result is the same as without it.
 
     Returns
@@ -177,10 +177,9 @@ def _refined(job: Scanning) -> Result:
     plan = Plan(widths, options.automatic, options.n_sequences, how, options.alpha, options.seed)
     found, loss = fit_refined(recording, plan, job.runner)
     job.notes.extend(describe.coverage_notes(recording))
+    parameters = _parameters(job) | {"model": "joint"}  # for the report's account of the method
     while True:
-        fit = describe.refined_fit(
-            job.raster, found, options, loss=loss, parameters=_parameters(job)
-        )
+        fit = describe.refined_fit(job.raster, found, options, loss=loss, parameters=parameters)
         result = scan_refined(fit, describe.templates_of(fit, job.raster), job)
         # Units may depend on each other in an order, though no single event stands out.
         eventless = result.sequences.eval(f"significant and n_events < {LEAST_EVENTS}")

@@ -35,8 +35,8 @@ class Settings:
         Refined method: shuffled copies of the data behind the events' p-values. A recording of
         over 2,000 windows needs fewer, and gets fewer.
     sample_spikes
-        Refined method: the most spikes from which the convSeq loss proposes sequences. The other
-        proposals, the tests and the scan use all of the recording.
+        Refined method: the most spikes from which the convSeq loss proposes sequences. The
+        correlograms, the tests and the scan use all of the recording.
     """
 
     learning_rate: float | None = None

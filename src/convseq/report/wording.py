@@ -12,6 +12,13 @@ CITATION = (
     "Koshkin R, Fukai T (2024). convSeq: Fast and Scalable Method for Detecting Patterns in Spike "
     "Data. International Conference on Machine Learning. arXiv:2402.01130."
 )
+_JOINT = (
+    "Candidates were proposed from repeating stretches, cross-correlograms and the convSeq loss, "
+    "and fitted together, with background states, as chains of states in one hidden Markov model. "
+    "Chains were deleted, split, merged, cut and joined by its cross-validated likelihood, and "
+    "inherited the test of the candidates that they came from."
+)
+# Results in format 2 came from this fit.
 _CHAINS = (
     "Candidates were proposed from cross-correlograms and the convSeq loss, and refined as chains "
     "of states with a rate for each unit, along which an event may change pace or halt."
@@ -49,9 +56,10 @@ def in_words(row: dict[str, Any], options: Options) -> str:
             f"{size}, with {events}. They fire together (p {p_value}), but no fixed order is "
             f"shown (order p {order}). Report an assembly, not a sequence."
         )
+    place = f" It runs within the events of sequence {row['within']}." * (row["within"] >= 0)
     return (
         f"{size}, with {events}. The pattern recurred in held-out data (p {p_value}). Its units "
-        f"kept their order from one event to the next (order p {order})."
+        f"kept their order from one event to the next (order p {order}).{place}"
     )
 
 
@@ -72,7 +80,8 @@ def methods(result: Result, options: Options) -> str:
         )
     chained = bool(chains_of(result)) or ("windows" in parameters and result.sequences.empty)
     count = f"set to {options.n_sequences}" if options.n_sequences else "chosen from the data"
-    fit = f"{_CHAINS if chained else _BUMPS} The number of sequences was {count}. "
+    model = _JOINT if parameters.get("model") == "joint" else _CHAINS if chained else _BUMPS
+    fit = f"{model} The number of sequences was {count}. "
     fit += "The sequences were fitted beforehand and held fixed. " * options.applied
     if not options.tested:
         return opening + fit + "The recording was too short for a statistical test."

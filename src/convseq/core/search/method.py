@@ -21,7 +21,7 @@ from convseq.core.stats.order import TAKES_PART, order_p_value
 from convseq.core.stats.sequence import trials
 
 _MOST_STATES = 400  # in a chain
-_WINDOW_STATES = 38  # the same in a given window, with room to see whether it cuts a sequence short
+_WINDOW_STATES = 48  # in a given window, with room to see whether it cuts a sequence short
 _FEW_STATES = 7  # a chain with fewer is too coarse to time its events well
 _MOST_EVENTS = 200  # enough to time any unit, and to test its order
 

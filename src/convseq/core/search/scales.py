@@ -75,10 +75,10 @@ def chosen(scene: Scene, widths: list[int], probes: list[Probe]) -> list[int]:
         sum(f.nats for f in own.found if not any(_shows(scene, f, at - rung, p) for at, p in known))
         for rung, own in enumerate(probes)
     ]
-    places += [
-        place for place in _peaks(np.array(others))
-        if others[round(place)] > _FAINTEST * gains.max() and all(abs(place - p) > 1 for p in places)
-    ]  # fmt: skip
+    for place in _peaks(np.array(others)):
+        apart = all(abs(place - other) > 1 for other in places)
+        if apart and others[round(place)] > _FAINTEST * gains.max():
+            places.append(place)
     rungs, places = np.arange(len(widths)), places[:_MOST_PEAKS] or [len(widths) // 2]
     return sorted({round(np.exp(np.interp(place, rungs, np.log(widths)))) for place in places})
 
