@@ -101,6 +101,18 @@ def test_every_format_opens_works_and_can_be_replaced(version, trains, tmp_path)
     assert read_nwb(path) == stored
 
 
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_users_column_with_a_newer_name_is_not_replaced(version, tmp_path):
+    path = Path(shutil.copy(DATA / f"format-{version}.nwb", tmp_path))
+    with h5py.File(path, "r+") as file:
+        table = file["processing/convseq/convseq_sequences"]
+        table.copy("duration", "bits")
+    before = path.read_bytes()
+    with pytest.raises(convseq.ConvSeqError, match="was edited after"):
+        write_nwb(read_nwb(path), path, overwrite=True)
+    assert path.read_bytes() == before
+
+
 def test_pynapple_shows_the_phase_as_a_tsd(result, recording):
     with warnings.catch_warnings(action="error"):
         write_nwb(result, recording)

@@ -188,9 +188,13 @@ def is_result(module: Any) -> bool:
 
 def was_edited(module: h5py.Group, result: Result) -> bool:
     """Whether a module's result differs from what was written. Format 1 did not record that."""
-    table = module[f"{module.name.rsplit('/', 1)[-1]}_parameters"]
+    name = module.name.rsplit("/", 1)[-1]
+    table = module[f"{name}_parameters"]
     values = dict(zip(table["parameter"].asstr()[()], table["value"].asstr()[()], strict=True))
     version = json.loads(values["format_version"])
+    # In an earlier format, a column with one of the newer names is the user's.
+    if version < 3 and UNMEASURED.keys() & set(module.get(f"{name}_sequences", ())):
+        return True
     return "digest" in values and json.loads(values["digest"]) != digest(result, version)
 
 
