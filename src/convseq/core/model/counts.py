@@ -13,6 +13,7 @@ from convseq.core.kernel.tally import tally
 from convseq.core.kernel.timeline import ragged_range
 from convseq.core.model.chain import Events
 from convseq.core.model.scene import Scene
+from convseq.data.intervals import contains
 
 FOLDS = 5  # each is predicted by rates from the other four
 _FOLD_STEPS = 80  # in a row in one fold, so that what predicts an event is seldom part of it
@@ -100,10 +101,9 @@ class Counts:
 
     def knots_of(self, events: Events) -> np.ndarray:
         """The knots of those events that are centred in the ranges."""
-        owner = np.searchsorted(self.ranges[:, 0], events.middles, side="right") - 1
-        inside = (owner >= 0) & (events.middles < self.ranges[owner, 1])
-        owner = owner[inside, None]
-        steps = self.firsts[owner] + (events.knots[inside] - self.ranges[owner, 0]) / self.step
+        events = events[contains(self.ranges, events.middles)]
+        owner = np.searchsorted(self.ranges[:, 0], events.middles, side="right")[:, None] - 1
+        steps = self.firsts[owner] + (events.knots - self.ranges[owner, 0]) / self.step
         answer: np.ndarray = np.clip(steps, self.firsts[owner], self.firsts[owner + 1])
         return answer
 

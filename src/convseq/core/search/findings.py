@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from convseq.core.kernel.timeline import covered
 from convseq.core.model import rates
 from convseq.core.model.chain import MIN_MEMBERS, Chain, Events, are_kin
 from convseq.core.model.joint import LEAST_EVENTS, Joint, Strand
 from convseq.core.model.scene import Scene
 from convseq.core.search.moves.delete import losses
 from convseq.core.search.moves.extent import LEAST_PROGRESS
+from convseq.data.intervals import contains
 
 _NEARLY = 0.9  # of a chain's gain, with which others do as well
 _AHEAD = 1.0  # nats per event by which an order must beat states in any order
@@ -94,6 +94,8 @@ def _is_states(joint: Joint, strand: Strand, ahead: np.ndarray) -> bool:
 
 def _is_two_at_once(joint: Joint, k: int, pairs: list[tuple[int, int]]) -> bool:
     """Whether two chains of different units, if they could run at once, would do as well."""
+    if not pairs:
+        return False
     spans, involved = joint.strands[k].spans, {k, *(own for pair in pairs for own in pair)}
     background = joint.worth(spans, []).sum()
     gain = {own: joint.worth(spans, [own]).sum() - background for own in involved}
@@ -102,7 +104,6 @@ def _is_two_at_once(joint: Joint, k: int, pairs: list[tuple[int, int]]) -> bool:
 
 def in_all(events: Events, even: np.ndarray, ranges: np.ndarray) -> float:
     """The summed score that the ranges would give, judging by the events in a sample of them."""
-    edges = np.sort(np.r_[events.middles, events.middles + 1])
-    sampled = covered(even, edges)[::2] > 0
+    sampled = contains(even, events.middles)
     share = np.diff(even).sum() / np.diff(ranges).sum()
     return float(max(events.score.sum(), events.score[sampled].sum() / share))

@@ -5,6 +5,7 @@ import numpy as np
 from convseq.core.kernel import timeline
 from convseq.core.model.chain import Events
 from convseq.core.model.scene import Scene
+from convseq.data.intervals import contains
 
 MIN_WINDOWS = 12  # a shorter recording leaves too little on either side of a test
 _BLOCKS = 60  # that are dealt to the thirds
@@ -50,7 +51,6 @@ def with_events(
 ) -> np.ndarray:
     """An even sample of the ranges, and their parts around some events, which may be rare."""
     spans = np.concatenate([even[:0], *(events.knots[:, [0, -1]] for events in found)])
-    owner = np.searchsorted(ranges[:, 0], spans.mean(1), side="right") - 1
-    spans = spans[(owner >= 0) & (spans.mean(1) < ranges[owner, 1])]
+    spans = spans[contains(ranges, spans.mean(1))]
     both = np.r_[even, timeline.around(ranges, spans, scene.width // 2)]
     return timeline.joined(both[np.argsort(both[:, 0], kind="stable")], ranges)

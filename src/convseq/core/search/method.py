@@ -111,14 +111,14 @@ def _search_one(
     rivals = len(plan.widths) * (scales.BETWEEN if plan.automatic else 1)
     longest = _MOST_STATES if plan.automatic else _WINDOW_STATES
 
-    def searched(width: int, rivals: int) -> Search:
+    def searched(width: int) -> Search:
         scene = scene_of(recording, width, device)
         return Search(scene, plan.how, plan.alpha, plan.seed, rivals, longest).run(plan.most)
 
-    search = searched(width, rivals)
+    search = searched(width)
     size = max((finding.chain.n_states for finding in search.found), default=_FEW_STATES)
     if not plan.automatic and size < _FEW_STATES and width // 3 >= STEPS_PER_WINDOW:
-        finer = searched(width // 3, rivals)
+        finer = searched(width // 3)
         search = max(search, finer, key=lambda own: sum(finding.nats for finding in own.found))
     return search.found, search.spare, search.loss
 
