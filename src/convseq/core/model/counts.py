@@ -52,7 +52,8 @@ class Counts:
 
     def within_ranges(self, steps: np.ndarray) -> np.ndarray:
         """Rows of steps, each cut to the range in which it is centred."""
-        owner = self.range_of(np.nanmedian(steps, axis=1))[:, None]
+        centres = (np.fmin.reduce(steps, axis=1) + np.fmax.reduce(steps, axis=1)) / 2
+        owner = self.range_of(centres)[:, None]
         answer: np.ndarray = np.clip(steps, self.firsts[owner], self.firsts[owner + 1])
         return answer
 

@@ -4,13 +4,15 @@ Totals are (folds, states, units + 1): each unit's spikes, and last the steps sp
 Rates are given as ratios to the unit's mean rate.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
 
 _WIDTHS = (0.7, 1.6, 3.6)  # in states; the SDs of field that a unit may have
+_FIELD_WIDTHS = (1.6, 3.6)
 _HEIGHTS = (1.5, 5.0, 20.0)  # of a single field, in mean rates
-_ROUNDS = 6  # in which the units settle how common each account is
+_ROUNDS = 4  # in which the units settle how common each account is
 _PRIOR_SPIKES = 0.5  # at the mean rate, which are added to every smoothed count
 
 
@@ -32,30 +34,56 @@ def chain_ratios(totals: torch.Tensor, units: Units) -> tuple[torch.Tensor, torc
     A unit keeps its mean rate, or has one field, or has any smooth profile. Each account is
     weighed by how well it predicts the unit's spikes, and by how many of the units bear it out.
     """
-    time, usual = totals[..., -1:], units.mean * units.weight
-    seen, size = totals[..., :-1] * units.weight, totals.shape[1]
-    ratios, gains = [torch.ones_like(seen)], [torch.zeros_like(seen[:, :1])]
-    for width in _WIDTHS:
-        kernel = _kernel(size, width, totals.device)
-        near, due = kernel @ seen + _PRIOR_SPIKES, kernel @ time * usual + _PRIOR_SPIKES
-        without_own = ((near - 1).clamp_(min=_PRIOR_SPIKES) / due).log_()
-        ratios.append(near / due)
-        gains.append((seen * without_own - time * usual * (ratios[-1] - 1)).sum(1, keepdim=True))
+    folds, size, _ = totals.shape
+    kernels, fields = _profiles(size, totals.device)
+    # With the states first, each product below is one of two matrices.
+    time, usual = totals[..., -1].T, units.mean * units.weight
+    seen = (totals[..., :-1].transpose(0, 1) * units.weight).reshape(size, -1)
+    expected = (time[..., None] * usual).reshape(size, -1)
 
-        fields = torch.cat([height * kernel[:: round(width)] for height in _HEIGHTS])
-        fits = fields.log1p() @ seen - fields @ time * usual
-        best = fits.amax(1, keepdim=True)
-        odds = (fits - best).clamp_(min=-30).exp_()
-        total = odds.sum(1, keepdim=True)
-        ratios.append(1 + fields.T @ odds / total)
-        gains.append(best + (total / len(fields)).log())
-    gain = torch.stack(gains)
-    chances = (gain - gain.amax(0)).clamp_(min=-30).exp_()
-    shares = torch.ones_like(chances[..., :1])
+    near = (kernels @ seen).add_(_PRIOR_SPIKES).view(len(_WIDTHS), size, -1)
+    due = ((kernels @ time)[..., None] * usual).add_(_PRIOR_SPIKES).view_as(near)
+    smooth = (near / due).sub_(1)
+    without_own = near.sub_(1).clamp_(min=_PRIOR_SPIKES).div_(due).log_()
+    fit = without_own.mul_(seen).addcmul_(smooth, expected, value=-1).sum(1)
+    lifts, gains = list(smooth), [torch.zeros_like(fit[:1]), fit]
+    for profiles, logs in fields:
+        cost = ((profiles @ time)[..., None] * usual).flatten(1)
+        fits = cost.addmm_(logs, seen, beta=-1)
+        best = fits.amax(0, keepdim=True)
+        odds = fits.sub_(best).clamp_(min=-30).exp_()
+        total = odds.sum(0, keepdim=True)
+        lifts.append((profiles.T @ odds).div_(total))
+        gains.append(best + (total / len(profiles)).log())
+
+    chances = _weighed(torch.cat(gains).view(-1, folds, len(usual)))
+    ratios = torch.ones_like(seen)
+    for lift, chance in zip(lifts, chances[1:].flatten(1), strict=True):
+        ratios.addcmul_(lift, chance)
+    return ratios.view(size, folds, -1).transpose(0, 1), 1 - chances[0]
+
+
+def _weighed(gains: torch.Tensor) -> torch.Tensor:
+    """The posterior chance of (accounts, folds, units), with a prior that the units settle."""
+    odds = (gains - gains.amax(0)).clamp_(min=-30).exp_()
+    chances = odds / odds.sum(0)
     for _ in range(_ROUNDS):
-        shares = (chances * shares / (chances * shares).sum(0)).mean(3, keepdim=True) + 1e-3
-    chances = chances * shares / (chances * shares).sum(0)
-    return (torch.stack(ratios) * chances).sum(0), 1 - chances[0, :, 0]
+        chances = odds * chances.mean(2, keepdim=True).add_(1e-3)
+        chances /= chances.sum(0)
+    return chances
+
+
+@lru_cache(maxsize=64)
+def _profiles(
+    size: int, device: torch.device
+) -> tuple[torch.Tensor, list[tuple[torch.Tensor, torch.Tensor]]]:
+    """The smoothing kernels, stacked; and for each width the single fields, with their logs."""
+    kernels = [_kernel(size, width, device) for width in _WIDTHS]
+    fields = [
+        torch.cat([height * _kernel(size, width, device)[:: round(width)] for height in _HEIGHTS])
+        for width in _FIELD_WIDTHS
+    ]
+    return torch.cat(kernels), [(own, own.log1p()) for own in fields]
 
 
 def state_ratios(totals: torch.Tensor, units: Units) -> torch.Tensor:

@@ -18,7 +18,6 @@ _PRIOR_SPIKES = 6  # the worth of the weighed bump when it is adjusted
 _GROUPS = 24  # of events, each with one vote on a median, lest one burst decide it
 _ROUNDS = 4
 _LEAST_JITTER = 0.5  # bins
-_CUT_SHORT = 0.2  # of the members' evidence; a window that loses less has lost only the fringes
 _REACH = 2.5  # jitters within which a spike counts as part of a bump
 
 
@@ -142,25 +141,8 @@ def _participation(
     return share
 
 
-def template_of(
-    scene: Scene, chain: Chain, bumps: Bumps, members: np.ndarray, longest: float
-) -> tuple[Template, bool]:
-    """From the first member's bump to the last's; two jitters if they fire all at once.
-
-    If that is over `longest` bins, it is the stretch around the middle of the evidence. The second
-    answer says whether much lies outside it.
-    """
-    worth = np.full(len(members), 1e-9)
-    worth[chain.units] += chain.worth(scene).sum(1)
-    centres, worth = bumps.centre[members], worth[members]
-    order = np.argsort(centres)
-    middle = np.interp(worth.sum() / 2, (worth[order].cumsum() - worth[order] / 2), centres[order])
-    start = np.clip(
-        middle - longest / 2, centres.min(), max(centres.max() - longest, centres.min())
-    )
-    inside = (centres >= start) & (centres <= start + longest + 1e-9)
-    inside[np.abs(centres - middle).argmin()] = True
-    first, last = np.quantile(centres[inside], [0, 1])
-    duration = max(last - first, min(2 * np.median(bumps.jitter[members]), longest))
-    template = Template(chain, scene.width, float(first + last - duration) / 2, float(duration))
-    return template, bool(np.average(~inside, weights=worth) > _CUT_SHORT)
+def template_of(scene: Scene, chain: Chain, bumps: Bumps, members: np.ndarray) -> Template:
+    """From the first member's bump to the last's; two jitters if they fire all at once."""
+    first, last = np.quantile(bumps.centre[members], [0, 1])
+    duration = max(last - first, 2 * np.median(bumps.jitter[members]))
+    return Template(chain, scene.width, float(first + last - duration) / 2, float(duration))

@@ -42,12 +42,19 @@ def scan(
     kin = [[are_kin(scene, first, second) for second in chains] for first in chains]
     count, family = connected_components(np.reshape(kin, (len(chains), len(chains))))
     families = [[chains[k] for k in np.flatnonzero(family == own)] for own in range(count)]
-    read = [iter(own) for own in runner.map(partial(_candidates, scene), families)]
+
+    def alone(own: int) -> Scene:
+        others = np.flatnonzero(family != own)
+        return unexplained(scene, [chains[k] for k in others], [sure[k] for k in others])
+
+    tasks = ((alone(own), members) for own, members in enumerate(families))
+    read = [iter(own) for own in runner.map(_candidates, tasks)]
     return [(next(read[own]), null) for own, null in zip(family, nulls, strict=True)]
 
 
-def _candidates(scene: Scene, chains: list[Chain]) -> list[Events]:
+def _candidates(task: tuple[Scene, list[Chain]]) -> list[Events]:
     """The passages along some chains, in one model with a background that suits these data."""
+    scene, chains = task
     epochs, step = scene.recording.epochs, chains[0].step
     units = np.unique(np.concatenate([chain.units for chain in chains]))
     even = holdout.sample(scene, epochs, SAMPLE_STEPS)

@@ -15,7 +15,9 @@ from convseq.data.intervals import contains
 
 _NEARLY = 0.9  # of a chain's gain, with which others do as well
 _AHEAD = 1.0  # nats per event by which an order must beat states in any order
-_LEFTOVER = 0.05  # of the nats of the strongest chain of the same units
+_UNORDERED = 0.05
+_POWER = 0.5
+_LEFTOVER = 0.15  # of the nats of the strongest chain of the same units
 
 
 class Finding(NamedTuple):
@@ -60,20 +62,16 @@ def findings_of(scene: Scene, joint: Joint, even: np.ndarray, ranges: np.ndarray
             found[k] = Finding(chain, scene.width, events, nats, strand.p_value, strand.goes_on)
     kin = {a: {b for b in found if are_kin(scene, found[a].chain, found[b].chain)} for a in found}
     kept: list[int] = []
-    ahead = np.r_[0, (joint.evidence - joint.orderless_evidence()).cumsum()]
+    order = {k: max(joint.progress(joint.strands[k].totals, who=True), 0) * untempered for k in found}
+    order = {k: order[k] + _UNORDERED * max(found[k].events.score.sum(), 1) for k in found}
+    merit = {k: order[k] / len(found[k].events) ** _POWER for k in found}
     for k in sorted(found, key=lambda k: -found[k].nats):
         # What an inexact fit leaves of a strong sequence makes small chains of the same units.
+        usual = np.average([merit[own] for own in kin[k]], weights=[order[own] for own in kin[k]])
         rivals = [other for other in kept if other in kin[k]]
-        stronger = [found[other].nats for other in rivals]
-        strand = joint.strands[k]
-        passages = strand.totals[..., -1].sum() / np.diff(strand.spans).mean()
         if (
-            found[k].nats > _LEFTOVER * max(stronger, default=0)
-            and (
-                not stronger
-                or joint.progress(strand.totals) * untempered > LEAST_PROGRESS * passages
-            )
-            and not _is_states(joint, strand, ahead)
+            found[k].nats > 0
+            and merit[k] > _LEFTOVER * usual
             and not _is_two_at_once(
                 joint, k, [(a, b) for a, b in combinations(rivals, 2) if a not in kin[b]]
             )

@@ -21,7 +21,7 @@ from convseq.core.stats.order import TAKES_PART, order_p_value
 from convseq.core.stats.sequence import trials
 
 _MOST_STATES = 400  # in a chain
-_WINDOW_STATES = 48  # in a given window, with room to see whether it cuts a sequence short
+_WINDOW_STATES = 28  # in a given window, with room to see whether it cuts a sequence short
 _FEW_STATES = 7  # a chain with fewer is too coarse to time its events well
 _MOST_EVENTS = 200  # enough to time any unit, and to test its order
 
@@ -143,9 +143,7 @@ def _tested(plan: Plan, n_tests: int, task: tuple[Scene, Finding]) -> Sequence:
         worth = chain.worth(scene).sum(1)
         member = np.isin(np.arange(len(member)), chain.units[worth > TAKES_PART * worth.mean()])
     bumps = bumps_of(scene, chain, events.spread(_MOST_EVENTS), member)
-    template, cut_short = template_of(
-        scene, chain, bumps, member, np.inf if plan.automatic else width
-    )
+    template = template_of(scene, chain, bumps, member)
     return Sequence(
         template,
         bumps,
@@ -154,5 +152,5 @@ def _tested(plan: Plan, n_tests: int, task: tuple[Scene, Finding]) -> Sequence:
         p_value,
         order,
         nats / np.log(2) or np.nan,
-        cut_short or (goes_on and not plan.automatic),
+        goes_on and not plan.automatic,
     )

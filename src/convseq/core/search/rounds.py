@@ -28,6 +28,7 @@ _SEEDS = 8  # chains that correlograms propose in a round, and the fewest that m
 _SEED_EVENTS = 40
 _STEPS_PER_MOTIF = 300
 _VENUE_EVENTS = 100  # of each chain, which are fitted even where they lie outside the sample
+_FULL = 1
 _CYCLES = 2  # of all the moves, in a round
 
 
@@ -45,8 +46,9 @@ def seeds_in(scene: Scene, ranges: np.ndarray, turn: int, most: int = _SEEDS) ->
 def propose(joint: Joint, seeds: list[Events], n_motifs: int) -> int:
     """Add chains, and keep those that earn their place. Returns how many were tried."""
     known, counts = joint.strands, joint.counts
-    starts = [*map(counts.knots_of, seeds), *motifs(counts, joint.units.weight, n_motifs)]
     joint.fit()
+    taken = joint.holder < len(known)
+    starts = [*map(counts.knots_of, seeds), *motifs(counts, joint.units.weight, n_motifs, taken)]
     joint.add_strands([knots for knots in starts if len(knots) >= LEAST_EVENTS])
     joint.fit(2)
     joint.reweigh()
@@ -111,12 +113,12 @@ class Search:
             tried = propose(joint, seeds, n_motifs)
             fresh = [strand for strand in joint.strands if strand not in known]
             # Round t has 1 / ((t + 1) (t + 2)) of the level, so that any number of them keep to it.
-            tests = self.rivals * tried * (turn + 1) * (turn + 2)
+            tests = self.rivals * len(fresh) * (turn + 1) * (turn + 2)
             passed = []
             for strand in fresh:
                 if len(strand.spans) >= LEAST_EVENTS and (chain := chain_of(joint, strand)):
                     if held is not None:
-                        evidence = log_evidence(rest, trials(rest, chain, held))
+                        evidence = log_evidence(scene if _FULL else rest, trials(scene if _FULL else rest, chain, held))
                         strand.p_value = float(np.exp(np.clip(np.log(tests) - evidence, -690, 0)))
                     if not strand.p_value > self.alpha:
                         passed.append((strand, chain))

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from convseq.core.model.alone import find_events
 from convseq.core.model.chain import Chain, Events
@@ -38,7 +38,10 @@ def log_evidence(scene: Scene, made: list[Trial]) -> float:
         fits = turned_fits(scene, tested.units, tested.evidence(scene).per_spike, events)
         # Under the null each ratio has a mean of 1, and so has their product.
         ratios = softmax(fits, axis=2)[:, :, 0] * fits.shape[2]
-        gains = np.log(1 - _STAKE + _STAKE * ratios).sum(1, dtype=np.float64)
+        gains = np.log(1 - _STAKE + _STAKE * ratios)[:, np.argsort(-events.score, kind="stable")]
+        gains = gains.cumsum(1, dtype=np.float64)
         # Two coupled units are not a sequence, so the best one is left out.
-        logs.append(gains.sum() - max(gains.max(), 0))
+        totals = gains.sum(0) - np.maximum(gains.max(0), 0)
+        # Weak events are often false, so the ratio is averaged over where the list is cut.
+        logs.append(logsumexp(totals) - np.log(len(totals)))
     return float(np.logaddexp.reduce(logs) - np.log(2))

@@ -13,52 +13,71 @@ _STATE_SHARE = 0.15  # of its gain; a long chain that owes less to its order is 
 _BRIEF = 16  # states; units that stay active together for longer, in no order, are in a state
 _LEAST_STATES = 4
 _REACH = 7  # steps; how far a chain may grow at once, and the longest gap that a join bridges
-_TOLL = 0.2  # of a chain's typical gain per step, which each of its steps must earn
+_TOLL = 0.12  # of a chain's typical gain per step, which each of its steps must earn
 _LULL = 0.75  # of the gain on both sides; a whole step's worth below this makes a lull
 _LOOSE = 1.5  # steps; the interquartile range of the time in a lull, if it is a wait
 _REPEAT = 0.3  # the likeness to itself, at some lag, of a pattern that holds a repeat
-_FOLLOWS = 0.65  # the share of both chains' events that must adjoin for a join
+_DEEP = 2.0
+_TAKEOVER = 0.8
+_CUT_SHORT = 0.2
+_FOLLOWS = 0.75  # the share of both chains' events that must adjoin for a join
 
 
 def reshape(joint: Joint, longest: int) -> None:
-    """Give each chain the stretches, in and around its events, that beat the background.
+    """Give each chain the best stretch, of up to `longest` states, in and around its events.
 
-    None grows beyond `longest` states.
+    Stronger chains choose first. They take time from a weaker one if they predict it about as well.
     """
-    background, made, states = joint.background_evidence(), [], []
-    # Time that some event already holds is no gain.
-    taken = np.where(joint.holder < len(joint.strands), joint.evidence, -np.inf)
-    for strand in (s for s in joint.strands if len(s.knots) >= LEAST_EVENTS):
+    background, counts = joint.background_evidence(), joint.counts
+    held = np.where(joint.holder < len(joint.strands), joint.evidence - background, 0)
+    strength = np.bincount(joint.holder, held, len(joint.strands) + 1)[:-1]
+    claimed, made, states = np.zeros(len(counts), bool), [], []
+    for k in np.argsort(-strength, kind="stable"):
+        strand = joint.strands[k]
+        if len(strand.knots) < LEAST_EVENTS:
+            continue
         knots = evened(_single_periods(joint, strand))
         size, n_events = knots.shape[1] - 1, len(knots)
-        margin = max(min(max(_REACH, size // 4), (longest - size) // 2), 0)
-        knots = joint.counts.within_ranges(
-            stretched(knots, np.arange(-margin, size + margin + 1.0))
-        )
-        step, state, share, _ = joint.counts.cells(knots)
-        totals, own = (
-            joint.counts.totals(step, state, share, size + 2 * margin),
-            slice(margin, margin + size),
-        )
-        outside = (state < margin) | (state >= margin + size)
-        rival = np.where(outside, np.maximum(taken, background)[step], background[step])
-        gain = joint.gains(totals, joint.held_out(totals))
-        gain = gain - np.bincount(state, share * rival, len(gain))
+        margin = max(_REACH, size // 4)
+        knots = counts.within_ranges(stretched(knots, np.arange(-margin, size + margin + 1.0)))
+        step, state, share, _ = counts.cells(knots)
+        totals, own = counts.totals(step, state, share, size + 2 * margin), slice(margin, -margin)
+
+        def along(values: np.ndarray) -> np.ndarray:
+            return np.bincount(state, share * values, size + 2 * margin)
+
+        gain = joint.gains(totals, joint.held_out(totals)) - along(background[step])
         least = min(_STATE_SHARE * gain[own].sum(), LEAST_PROGRESS * n_events * joint.temper)
         if size > _BRIEF and joint.progress(totals[:, own], size) < least:
             states.append(totals[:, own].sum(1, keepdims=True))
             continue
+        outside = (state < margin) | (state >= margin + size)
+        closed = claimed[step] | (outside & (joint.holder[step] == k))
+        weaker = along(held[step] * (outside & ~closed))
+        waits = _waits(gain, knots)
+        gain -= np.maximum(along(held[step] * closed), 0)
+        gain -= weaker * (_smooth(gain) < _TAKEOVER * _smooth(weaker))
         time = np.maximum(totals[..., -1].sum(0) / n_events, 1)
-        parts = list(pairwise([0, *_waits(gain, knots), len(gain)]))
-        for first, last in (_trimmed(gain, time, *part) for part in parts):
+        parts = list(pairwise([0, *waits, len(gain)]))
+        parts = [(a, b) for a, b in parts if min(b, margin + size) - max(a, margin) >= _LEAST_STATES]
+        for part in parts:
+            first, last = whole = _trimmed(gain, time, *part)
+            if last - first > longest:
+                first, last = _trimmed(gain, time, *_centred(gain, first, last, longest))
             kept = knots[:, first : last + 1]
             kept = kept[np.isfinite(kept).mean(1) > 0.5]
             if last - first >= _LEAST_STATES and len(kept) >= LEAST_EVENTS:
                 made.append(strand if len(parts) == 1 else Strand(totals, kept, strand.p_value))
                 made[-1].totals, made[-1].knots = totals[:, first:last], kept
+                made[-1].goes_on = gain[first:last].sum() < (1 - _CUT_SHORT) * gain[slice(*whole)].sum()
+                claimed[step[(state >= first) & (state < last)]] = True
     joint.set_strands(made)
     for totals in states:
         joint.add_state(totals)
+
+
+def _smooth(values: np.ndarray) -> np.ndarray:
+    return gaussian_filter1d(values, 1.5)
 
 
 def _single_periods(joint: Joint, strand: Strand) -> np.ndarray:
@@ -83,6 +102,12 @@ def _single_periods(joint: Joint, strand: Strand) -> np.ndarray:
     return repeats if len(repeats) >= len(knots) else knots
 
 
+def _centred(gain: np.ndarray, first: int, last: int, size: int) -> tuple[int, int]:
+    """The `size` states, from `first` to `last` at most, that have most gain near their middle."""
+    start = first + int(np.convolve(gain[first:last], np.hanning(size), "valid").argmax())
+    return start, start + size
+
+
 def _trimmed(gain: np.ndarray, time: np.ndarray, first: int, last: int) -> tuple[int, int]:
     """The run of states, from `first` to `last` at most, that earns most after its toll."""
     smooth = np.maximum(gaussian_filter1d(gain, 1.0)[first:last], 1e-9)
@@ -102,10 +127,10 @@ def _waits(gain: np.ndarray, knots: np.ndarray) -> list[int]:
     for first, last in np.flatnonzero(np.diff(np.r_[0, depth > 0, 0])).reshape(-1, 2):
         lasted = knots[:, min(last + 2, len(gain))] - knots[:, max(first - 2, 0)]
         lasted = lasted[np.isfinite(lasted)]
-        if depth[first:last].sum() > 1 and (
+        if depth[first:last].sum() > _DEEP and (
             len(lasted) < LEAST_EVENTS or np.ptp(np.percentile(lasted, [25, 75])) > _LOOSE
         ):
-            waits.append(first + int(gain[first:last].argmin()))
+            waits.append(round(np.average(np.arange(first, last), weights=depth[first:last]) + 0.5))
     return waits
 
 
@@ -128,11 +153,9 @@ def join(joint: Joint, longest: int) -> bool:
             own = adjoin[(chain[adjoin] == a) & (chain[adjoin + 1] == b)]
             knots = evened(np.c_[strands[a].knots[event[own]], strands[b].knots[event[own + 1]]])
             step, state, shares, _ = counts.cells(knots)
-            if not _waits(np.bincount(state, shares * gain[step], knots.shape[1] - 1), knots):
-                if knots.shape[1] - 1 > longest:
-                    strands[a].goes_on = strands[b].goes_on = True
-                else:
-                    made.append(joint.strand_at(knots, strands[a], strands[b]))
-                    free[[a, b]] = False
+            size = knots.shape[1] - 1
+            if size <= longest and not _waits(np.bincount(state, shares * gain[step], size), knots):
+                made.append(joint.strand_at(knots, strands[a], strands[b]))
+                free[[a, b]] = False
     joint.set_strands([*(s for s, left in zip(strands, free, strict=True) if left), *made])
     return bool(made)

@@ -16,25 +16,28 @@ from convseq.core.model.counts import stretched
 from convseq.core.model.joint import LEAST_EVENTS, Joint
 from convseq.core.model.states import BURST_STEPS
 
+_RELATED = 0.3
 _ALIKE = 0.55  # the likeness below which two chains are never merged
-_DISTINCT = 0.6  # the least product of two chains' separation and their unlikeness
+_BEYOND_DOUBT = 7.0
+_DISTINCT = 1.1  # the least separation of two chains that stand
+_GAIN_WORTH = 6.0  # SDs of separation, for each nat per step that two chains gain over one
 _WORTH_A_SPLIT = 3.0  # the separation at which a split is tried; a bell cut in half gives 2.7
-_MIXED = 0.7  # of the alternations that chance would give; fewer suggest drift
-_OTHER_PACE = 1.5  # times as long
-_SAME = 0.95  # the likeness of two fits of one sequence
+_MIXED = 0.8  # of the alternations that chance would give; fewer suggest drift
 _MOST_EVENTS = 300  # that are compared with each other
 
 
 def separation(values: np.ndarray, kind: np.ndarray) -> float:
-    """How far apart two kinds of events lie, in SDs. Both arrays are in time order.
-
-    It is less for a kind that is rare, or that keeps to its own part of the recording.
-    """
+    """How far apart two kinds of events lie, in SDs. It is less for a kind that is rare."""
     share, count = kind.mean(), len(kind)
     between = share * (1 - share) * max(values[kind].mean() - values[~kind].mean(), 0) ** 2
     within = (values.var() - between) * count / (count - 2)
-    mixing = np.diff(kind).sum() / (2 * count * share * (1 - share))
-    return float(2 * np.sqrt(between / max(within, 1e-12)) * min(mixing / _MIXED, 1))
+    return float(2 * np.sqrt(between / max(within, 1e-12)))
+
+
+def mixing(kind: np.ndarray) -> float:
+    """1 if two kinds of events, in time order, alternate freely; near 0 if each has its time."""
+    by_chance = 2 * len(kind) * kind.mean() * (1 - kind.mean())
+    return float(min(np.diff(kind).sum() / by_chance / _MIXED, 1))
 
 
 def split(joint: Joint) -> bool:
@@ -73,17 +76,21 @@ def _two_kinds(joint: Joint, knots: np.ndarray) -> np.ndarray | None:
         ranked = np.sort(along)
         between = (ranked - ranked.mean()).cumsum()[:-1] ** 2 / (sizes * sizes[::-1])
         kind = along > ranked[between.argmax()]
-        if LEAST_EVENTS < kind.sum() < count - LEAST_EVENTS and separation(along, kind) > best:
-            best, found = separation(along, kind), kind
+        if LEAST_EVENTS < kind.sum() < count - LEAST_EVENTS and (
+            (apart := separation(along, kind) * mixing(kind)) > best
+        ):
+            best, found = apart, kind
     return found
 
 
 def merge(joint: Joint) -> bool:
     """Make one chain of two that are alike, unless they predict better and tell events apart."""
     strands, free, made = joint.strands, np.ones(len(joint.strands), bool), []
+    tried = np.zeros(len(strands), int)
     for likeness, a, b, path in _alike_pairs(joint):
-        if not (free[a] and free[b]):
+        if not (free[a] and free[b]) or tried[[a, b]].min() >= 1:
             continue
+        tried[[a, b]] += 1
         spans = np.r_[strands[a].spans, strands[b].spans]
         order = np.argsort(spans[:, 0])
         preference = (joint.worth(spans, [a]) - joint.worth(spans, [b]))[order]
@@ -91,16 +98,25 @@ def merge(joint: Joint) -> bool:
         beyond = states - np.clip(states, *(path[[0, -1], 0] + 0.5))
         places = np.interp(states, *(path.T + 0.5)) + beyond
         knots = np.r_[strands[a].knots, stretched(strands[b].knots, places)]
-        distinct = separation(preference, order < len(strands[a].spans)) * (_SAME - likeness)
-        # The model tells two paces apart, but they are one sequence if they predict each other.
-        paces = abs(np.log(len(strands[a]) / len(strands[b]))) > np.log(_OTHER_PACE)
-        if distinct < _DISTINCT or (
-            paces and joint.gain(knots) > sum(joint.gain(strands[k].knots) for k in (a, b))
-        ):
+        kind = order < len(strands[a].spans)
+        gain = _gain_apart(joint, knots, len(strands[a].knots))
+        apart = (separation(preference, kind) + _GAIN_WORTH * gain) * mixing(kind)
+        covered = np.ptp(path, axis=0) + 1
+        needed = _DISTINCT * np.log(min(len(kind), _MOST_EVENTS)) * max(covered.max() / covered.min() / 1.4, 1)
+        if gain < 0:
+            needed = max(needed, _BEYOND_DOUBT)
+        if apart < needed and (likeness > _ALIKE or gain < 0):
             made.append(joint.strand_at(knots, strands[a], strands[b]))
             free[[a, b]] = False
     joint.set_strands([*(s for s, left in zip(strands, free, strict=True) if left), *made])
     return bool(made)
+
+
+def _gain_apart(joint: Joint, knots: np.ndarray, count: int) -> float:
+    parts = [joint.counts.totals_along(own) for own in (knots[:count], knots[count:])]
+    parts.append(parts[0] + parts[1])
+    gains = [joint.gains(own, joint.held_out(own)) for own in parts]
+    return float((gains[0] + gains[1] - gains[2]).sum() / parts[2][..., -1].sum())
 
 
 def _alike_pairs(joint: Joint) -> list[tuple[float, int, int, np.ndarray]]:
@@ -117,7 +133,7 @@ def _alike_pairs(joint: Joint) -> list[tuple[float, int, int, np.ndarray]]:
         for count in {own.shape[1], own.shape[0]}:
             states = ((np.arange(count) + 0.5) * own.shape[1] / count).astype(int)
             likeness, path = _warped(own.take(states, 1))
-            if (likeness := likeness * np.sqrt(own.shape[1] / count)) > _ALIKE:
+            if (likeness := likeness * np.sqrt(own.shape[1] / count)) > _RELATED:
                 pairs.append((likeness, a, b, np.c_[path[::-1, 0], states[path[::-1, 1]]]))
     return sorted(pairs, key=lambda pair: -pair[0])
 

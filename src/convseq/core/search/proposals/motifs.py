@@ -18,16 +18,16 @@ _NEARLY = 0.75  # of the likeness of the last leader, which a match needs
 _LASTING = 0.7  # the share of a stretch's average that is left out of its likeness
 
 
-def motifs(counts: Counts, weight: torch.Tensor, most: int) -> list[np.ndarray]:
+def motifs(counts: Counts, weight: torch.Tensor, most: int, taken: np.ndarray) -> list[np.ndarray]:
     """The knots of up to `most` sets of stretches, which hardly overlap."""
     size = int(min(_STEPS, 0.85 * np.diff(counts.firsts).max())) // 2  # in pairs of steps
     if size < 2 or len(counts) < 8 * size:
         return []
     places, likeness = _matches(_shapes(counts, weight, size), size)
-    places, size, used, found = 2 * places, 2 * size, np.zeros(len(counts), bool), []
+    places, size, used, found = 2 * places, 2 * size, taken.copy(), []
     for _ in range(most if len(places) else 0):
-        taken = np.r_[0, used.cumsum()]
-        free = likeness * (taken[places + size] - taken[places] < size / 2)
+        before = np.r_[0, used.cumsum()]
+        free = likeness * (before[places + size] - before[places] < size / 2)
         worth = free[:, : _LEADERS + 1].sum(1) * (free[:, 0] > 0)
         if worth[best := worth.argmax()] <= 0:
             break
