@@ -7,9 +7,9 @@ from scipy.special import ndtr
 
 from convseq.core.kernel.timeline import Recording
 from convseq.core.model.chain import MIN_MEMBERS, Chain, resampled
+from convseq.core.model.holdout import MIN_WINDOWS
 from convseq.core.model.scene import STEPS_PER_WINDOW
 from convseq.core.model.timing import Template
-from convseq.core.search.holdout import MIN_WINDOWS
 from convseq.core.search.method import Sequence
 from convseq.core.search.proposals.partners import triggers_of
 from convseq.data.alignment import StoredChain

@@ -14,11 +14,11 @@ from convseq.analysis import binning, describe
 from convseq.analysis.scan import Scanning, scan_published, scan_refined
 from convseq.core.kernel.runner import Runner
 from convseq.core.model.chain import MIN_MEMBERS
+from convseq.core.model.holdout import can_test
 from convseq.core.model.joint import LEAST_EVENTS
 from convseq.core.published import method as published
 from convseq.core.published.optimise import Discovery
 from convseq.core.search import scales
-from convseq.core.search.holdout import can_test
 from convseq.core.search.method import Plan, fit_refined
 from convseq.core.search.proposals import filters as proposing_filters
 from convseq.data import limits

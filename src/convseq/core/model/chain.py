@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from convseq.core.model.knots import stretched
 from convseq.core.model.paths import UNIT_CAP
 from convseq.core.model.scene import Scene
 
@@ -104,13 +105,15 @@ def resampled(excess: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return np.diff(total[:, left] + (edges - left) * excess[:, left])
 
 
-def are_kin(scene: Scene, first: Chain, second: Chain) -> bool:
-    """Whether much of either chain's evidence comes from units that matter to the other too."""
-    worths = np.zeros((2, scene.recording.n_units))
-    for worth, chain in zip(worths, (first, second), strict=True):
+def kinship(scene: Scene, chains: list[Chain]) -> np.ndarray:
+    """For each two chains, whether much of one's evidence is from units that matter to both."""
+    worths = np.zeros((len(chains), scene.recording.n_units))
+    for worth, chain in zip(worths, chains, strict=True):
         worth[chain.units] = chain.worth(scene).sum(1)
-    shared = np.minimum(worths, _MATTERS * worths[::-1]).sum(1)
-    return bool((shared > _KIN * worths.sum(1)).any())
+    shared = [np.minimum(worth, _MATTERS * worths).sum(1) > _KIN * worth.sum() for worth in worths]
+    kin = np.array(shared, bool).reshape(len(chains), len(chains))
+    answer: np.ndarray = kin | kin.T
+    return answer
 
 
 @dataclass(frozen=True)
@@ -154,10 +157,9 @@ class Events:
 
     def times(self, places: np.ndarray, axis: np.ndarray) -> np.ndarray:
         """(events, places) times, where the knots lie at `axis`. Beyond it the pace is 1."""
-        index = np.interp(places, axis, np.arange(len(axis)))
-        left = np.minimum(index.astype(int), len(axis) - 2)
-        within = self.knots[:, left] + (index - left) * np.diff(self.knots)[:, left]
-        return within + (places - np.clip(places, axis[0], axis[-1]))
+        within = stretched(self.knots, np.interp(places, axis, np.arange(len(axis))))
+        answer: np.ndarray = within + (places - np.clip(places, axis[0], axis[-1]))
+        return answer
 
     @staticmethod
     def join(parts: "list[Events]") -> "Events":

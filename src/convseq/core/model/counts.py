@@ -12,6 +12,8 @@ from convseq.core.kernel.compiled import compiled
 from convseq.core.kernel.tally import tally
 from convseq.core.kernel.timeline import ragged_range
 from convseq.core.model.chain import Events
+from convseq.core.model.holdout import dealt
+from convseq.core.model.knots import ends_of
 from convseq.core.model.scene import Scene
 from convseq.data.intervals import contains
 
@@ -25,10 +27,7 @@ class Counts:
 
     `matrix` is (steps, units + 1). Its last column is all ones, so that a sum of rows also tells
     how much time it covers. Range r begins at step ``firsts[r]``. `mean` is each unit's count per
-    step over the whole recording.
-
-    Knots are (events, states + 1) times in steps at which each state is entered, and NaN for
-    states that an event lacks.
+    step over the whole recording. Knots are in steps.
     """
 
     matrix: csr_array
@@ -52,8 +51,7 @@ class Counts:
 
     def within_ranges(self, steps: np.ndarray) -> np.ndarray:
         """Rows of steps, each cut to the range in which it is centred."""
-        centres = (np.fmin.reduce(steps, axis=1) + np.fmax.reduce(steps, axis=1)) / 2
-        owner = self.range_of(centres)[:, None]
+        owner = self.range_of(ends_of(steps).mean(1))[:, None]
         answer: np.ndarray = np.clip(steps, self.firsts[owner], self.firsts[owner + 1])
         return answer
 
@@ -137,28 +135,9 @@ def counts_of(
     n_steps = scene.recording.n_bins // step
     size = max(min(_FOLD_STEPS, n_steps // (8 * FOLDS)), 10)
     block = (ranges[owner, 0] // step + index - spikes.firsts[owner]) // size
-    # Shuffled, lest the folds lock to a trial structure.
-    deal = np.random.default_rng(0).random((n_steps // size // FOLDS + 1, FOLDS)).argsort(1).ravel()
+    deal = dealt(n_steps // size + 1, FOLDS)
     mean = (scene.rate[units] * step).astype(np.float32)
     return Counts(matrix, mean, deal[block], ranges, spikes.firsts, step, scene.device)
-
-
-def stretched(knots: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """When each event passes some places, in states. Beyond the chain's ends the pace is 1."""
-    inside = np.clip(places, 0, knots.shape[1] - 1)
-    left = np.minimum(inside.astype(int), knots.shape[1] - 2)
-    answer: np.ndarray = (
-        knots[:, left] + (inside - left) * np.diff(knots)[:, left] + places - inside
-    )
-    return answer
-
-
-def evened(knots: np.ndarray) -> np.ndarray:
-    """The same passages, in states that typically last one step each."""
-    dwell = np.ma.median(np.ma.masked_invalid(np.diff(knots)), axis=0).filled(1.0)
-    axis = np.r_[0, (dwell + 1e-3).cumsum()]
-    places = np.linspace(0, axis[-1], max(round(axis[-1]), 2) + 1)
-    return stretched(knots, np.interp(places, axis, np.arange(len(axis))))
 
 
 @compiled

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import torch
 
 _WIDTHS = (0.7, 1.6, 3.6)  # in states; the SDs of field that a unit may have
-_FIELD_WIDTHS = (1.6, 3.6)
 _HEIGHTS = (1.5, 5.0, 20.0)  # of a single field, in mean rates
 _ROUNDS = 4  # in which the units settle how common each account is
 _PRIOR_SPIKES = 0.5  # at the mean rate, which are added to every smoothed count
@@ -81,7 +80,7 @@ def _profiles(
     kernels = [_kernel(size, width, device) for width in _WIDTHS]
     fields = [
         torch.cat([height * _kernel(size, width, device)[:: round(width)] for height in _HEIGHTS])
-        for width in _FIELD_WIDTHS
+        for width in _WIDTHS[1:]  # a narrower field is plain to see anyway
     ]
     return torch.cat(kernels), [(own, own.log1p()) for own in fields]
 
@@ -100,10 +99,14 @@ def table_of(ratios: torch.Tensor, units: Units) -> torch.Tensor:
     return torch.cat([ratios.log() * units.weight, per_step[..., None]], -1)
 
 
-def blurred(ratios: torch.Tensor, span: float) -> torch.Tensor:
-    """A chain's ratios, smoothed over `span` states."""
-    kernel = _kernel(ratios.shape[1], span, ratios.device)
-    return kernel / kernel.sum(1, keepdim=True) @ ratios
+def orderless(ratios: torch.Tensor, span: float, units: Units) -> torch.Tensor:
+    """A chain's ratios, with which units fire smoothed over `span` states, but not how much."""
+    kernel, usual = _kernel(ratios.shape[1], span, ratios.device), units.mean * units.weight
+    blurred = kernel / kernel.sum(1, keepdim=True) @ ratios
+    lift, precision = blurred - 1, usual / blurred
+    envelope = ((ratios - 1) * lift * precision).sum(2) / (lift**2 * precision + 1e-9).sum(2)
+    blurred = (1 + lift * envelope[..., None].clamp(min=0)).maximum(blurred / 10)
+    return blurred * (ratios @ usual / (blurred @ usual))[..., None]
 
 
 def _kernel(size: int, bandwidth: float, device: torch.device) -> torch.Tensor:

@@ -9,9 +9,9 @@ import numpy as np
 
 from convseq.core.kernel.compiled import compiled, vectorised
 
-_JUMP = 1e-6  # the chance, in each step, of a jump to anywhere; it lets an event break off
+_JUMP = 1e-10  # the chance, in each step, of a jump to anywhere; no brief burst can pay for it
 _NEGLIGIBLE = 1e-6
-_LEAST_SHARE = 0.02  # of a step, below which a state's claim to it is dropped
+LEAST_SHARE = 0.02  # of a step, below which a state's claim to it is dropped
 
 
 @vectorised
@@ -140,9 +140,9 @@ def claims(
             own, mass, moment = now[offsets[chain] : offsets[chain + 1]], np.float32(0), 0.0
             for s in range(len(own)):
                 mass += own[s]
-            for s in range(len(own) if mass > _LEAST_SHARE else 0):
+            for s in range(len(own) if mass > LEAST_SHARE else 0):
                 moment += own[s] * s
-                if own[s] > _LEAST_SHARE and count < room:
+                if own[s] > LEAST_SHARE and count < room:
                     cells[count, 0], cells[count, 1], shares[count] = (
                         step,
                         offsets[chain] + s,

@@ -13,7 +13,7 @@ from convseq.core.kernel.timeline import Recording
 STEPS_PER_WINDOW = 24  # enough to resolve a place field in a run, and few enough to estimate
 _GRAINS_PER_WINDOW = 100  # a unit's spikes within one grain count once
 _BURSTS_PER_WINDOW = 8  # burstiness is measured over about the width of a field
-_LEAST_WEIGHT = 0.05
+LEAST_WEIGHT = 0.05
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def weights_of(recording: Recording, width: int) -> np.ndarray:
         map(recording.train, range(recording.n_units)),
     )
     fano = np.array([_roughness(train, span) / max(len(train), 1) for train in trains])
-    return np.clip(1 / np.maximum(fano, 1), _LEAST_WEIGHT, 1)
+    return np.clip(1 / np.maximum(fano, 1), LEAST_WEIGHT, 1)
 
 
 def _rates(recording: Recording) -> np.ndarray:

@@ -10,16 +10,15 @@ from convseq.core.kernel.compiled import compiled, first_at
 from convseq.core.kernel.runner import Runner
 from convseq.core.kernel.tally import tally
 from convseq.core.kernel.timeline import spikes_within
+from convseq.core.model import holdout
 from convseq.core.model.alone import chunks, sure_events
-from convseq.core.model.chain import Chain, Events, are_kin
+from convseq.core.model.chain import Chain, Events, kinship
 from convseq.core.model.claims import unexplained
 from convseq.core.model.counts import FOLDS, counts_of
 from convseq.core.model.joint import Joint, Strand
 from convseq.core.model.paths import UNIT_CAP, capped_scores
 from convseq.core.model.scene import Scene, weights_of
 from convseq.core.model.timing import Template
-from convseq.core.search import holdout
-from convseq.core.search.rounds import SAMPLE_STEPS
 from convseq.core.stats.event import Chance, chance_of
 
 _BEYOND_CHANCE = 5  # sure events; fewer may be chance, and then belong in the null
@@ -38,9 +37,8 @@ def scan(
     rest = unexplained(scene, chains, sure).recording
     scene = replace(scene, weight=weights_of(rest, scene.width))
     nulls = runner.map(partial(_null, replace(scene, recording=rest), surrogates, seed), chains)
-    # Chains of the same units compete for time. Others may run at once.
-    kin = [[are_kin(scene, first, second) for second in chains] for first in chains]
-    count, family = connected_components(np.reshape(kin, (len(chains), len(chains))))
+    # Chains of the same units compete for time. Others may run at once, so their spikes go.
+    count, family = connected_components(kinship(scene, chains))
     families = [[chains[k] for k in np.flatnonzero(family == own)] for own in range(count)]
 
     def alone(own: int) -> Scene:
@@ -57,7 +55,7 @@ def _candidates(task: tuple[Scene, list[Chain]]) -> list[Events]:
     scene, chains = task
     epochs, step = scene.recording.epochs, chains[0].step
     units = np.unique(np.concatenate([chain.units for chain in chains]))
-    even = holdout.sample(scene, epochs, SAMPLE_STEPS)
+    even = holdout.sample(scene, epochs)
     joint = Joint(counts_of(scene, even, step, units), scene.weight[units])
     joint.set_strands([_fixed(chain, units, joint.counts.mean) for chain in chains])
     joint.fit(2)

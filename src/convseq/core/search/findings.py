@@ -5,26 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from convseq.core.model import rates
-from convseq.core.model.chain import MIN_MEMBERS, Chain, Events, are_kin
+from convseq.core.model import measures, rates
+from convseq.core.model.chain import MIN_MEMBERS, Chain, Events, kinship
 from convseq.core.model.joint import LEAST_EVENTS, Joint, Strand
 from convseq.core.model.scene import Scene
-from convseq.core.search.moves.delete import losses
-from convseq.core.search.moves.extent import LEAST_PROGRESS
 from convseq.data.intervals import contains
 
 _NEARLY = 0.9  # of a chain's gain, with which others do as well
-_AHEAD = 1.0  # nats per event by which an order must beat states in any order
-_UNORDERED = 0.05
-_POWER = 0.5
-_LEFTOVER = 0.15  # of the nats of the strongest chain of the same units
+_UNORDERED = 0.02  # what a nat counts for if it is not owed to order
+_LEFTOVER = 0.27  # of the usual merit among chains of the same units, in all of its events
+_RARE = 0.7  # the same for one event, with which a route that is seldom taken stands
 
 
 class Finding(NamedTuple):
     """A chain, found in a window of `width` bins, with its events in the time that was fitted.
 
-    `nats` is the held-out log-likelihood of the whole recording that is lost without it. It
-    `goes_on` in another chain if the window is too short for both.
+    `nats` is the held-out log-likelihood of the whole recording that is lost without it.
     """
 
     chain: Chain
@@ -32,62 +28,58 @@ class Finding(NamedTuple):
     events: Events
     nats: float
     p_value: float
-    goes_on: bool = False
+    cut_short: bool = False
 
 
 def chain_of(joint: Joint, strand: Strand) -> Chain | None:
-    """A strand's rates from all of its folds, for the units that likely take part."""
+    """A strand's rates from all of its folds, unless it has too few events or members."""
+    if len(strand.spans) < LEAST_EVENTS:
+        return None
     totals = joint.tensor(strand.totals).sum(0, keepdim=True)
     ratios, chance = (own[0].cpu().numpy() for own in rates.chain_ratios(totals, joint.units))
     units = np.flatnonzero(chance > 0.5)
-    excess = (ratios * joint.units.mean.cpu().numpy() - joint.counts.mean)[:, units].T.astype(
-        np.float64
-    )
+    excess = (ratios * joint.units.mean.cpu().numpy() - joint.counts.mean)[:, units].T
     enough = (excess > 0).any(1).sum() >= MIN_MEMBERS
-    return Chain(units, excess, joint.counts.step) if enough else None
+    return Chain(units, excess.astype(np.float64), joint.counts.step) if enough else None
 
 
-def findings_of(scene: Scene, joint: Joint, even: np.ndarray, ranges: np.ndarray) -> list[Finding]:
+def findings_of(scene: Scene, joint: Joint, even: np.ndarray) -> list[Finding]:
     """The chains that are more than background, strongest first.
 
-    The model was fitted to the sample `even` of the `ranges`, and to the time around some events.
+    The model was fitted to the sample `even` of the recording, and to the time around some events.
     """
-    chains = [chain_of(joint, s) if len(s.spans) >= LEAST_EVENTS else None for s in joint.strands]
-    found, everyone, untempered = {}, np.arange(len(chains)), 1 / joint.temper
-    for k, (strand, chain) in enumerate(zip(joint.strands, chains, strict=True)):
-        if chain is not None:
-            lost = losses(joint, k, everyone) * untempered
-            events = joint.counts.events_at(strand.knots, lost, scene.recording.epochs)
-            nats = in_all(events, even, ranges)
-            found[k] = Finding(chain, scene.width, events, nats, strand.p_value, strand.goes_on)
-    kin = {a: {b for b in found if are_kin(scene, found[a].chain, found[b].chain)} for a in found}
+    epochs, everyone = scene.recording.epochs, np.arange(len(joint.strands))
+    found, indices, merits = [], [], []
+    for k, strand in enumerate(joint.strands):
+        if chain := chain_of(joint, strand):
+            lost = measures.worth(joint, strand.spans, everyone)
+            lost -= measures.worth(joint, strand.spans, everyone[everyone != k])
+            if lost.sum() > 0:
+                events = joint.counts.events_at(strand.knots, lost / joint.temper, epochs)
+                nats = in_all(events, even, epochs)
+                found.append(
+                    Finding(chain, scene.width, events, nats, strand.p_value, strand.cut_short)
+                )
+                indices.append(k)
+                merits.append(
+                    max(measures.progress(joint, strand.totals), 0) + _UNORDERED * lost.sum()
+                )
+    kin = kinship(scene, [finding.chain for finding in found])
+    standing = _stand_out(np.array(merits), np.array([len(own.events) for own in found]), kin)
     kept: list[int] = []
-    order = {k: max(joint.progress(joint.strands[k].totals, who=True), 0) * untempered for k in found}
-    order = {k: order[k] + _UNORDERED * max(found[k].events.score.sum(), 1) for k in found}
-    merit = {k: order[k] / len(found[k].events) ** _POWER for k in found}
-    for k in sorted(found, key=lambda k: -found[k].nats):
-        # What an inexact fit leaves of a strong sequence makes small chains of the same units.
-        usual = np.average([merit[own] for own in kin[k]], weights=[order[own] for own in kin[k]])
-        rivals = [other for other in kept if other in kin[k]]
-        if (
-            found[k].nats > 0
-            and merit[k] > _LEFTOVER * usual
-            and not _is_two_at_once(
-                joint, k, [(a, b) for a, b in combinations(rivals, 2) if a not in kin[b]]
-            )
-        ):
-            kept.append(k)
-    return [found[k] for k in kept]
+    for own in sorted(np.flatnonzero(standing).tolist(), key=lambda own: -found[own].nats):
+        pairs = combinations((other for other in kept if kin[own, other]), 2)
+        strangers = [(indices[a], indices[b]) for a, b in pairs if not kin[a, b]]
+        if not _is_two_at_once(joint, indices[own], strangers):
+            kept.append(own)
+    return [found[own] for own in kept]
 
 
-def _is_states(joint: Joint, strand: Strand, ahead: np.ndarray) -> bool:
-    """Whether a chain has stages, and states that come in any order predict its events as well.
-
-    `ahead` is the running total of the nats by which the model beats such states.
-    """
-    spans = joint.counts.within_ranges(strand.spans + np.array([-2, 2]))
-    staged = joint.progress(strand.totals, who=True) > len(spans) * joint.temper
-    return bool(staged and np.diff(ahead[spans]).sum() < _AHEAD * len(spans) * joint.temper)
+def _stand_out(merit: np.ndarray, n_events: np.ndarray, kin: np.ndarray) -> np.ndarray:
+    """What an inexact fit leaves of strong sequences makes small chains of the same units."""
+    weights, each = kin * merit / (kin @ merit)[:, None], merit / n_events
+    answer: np.ndarray = (merit > _LEFTOVER * weights @ merit) | (each > _RARE * weights @ each)
+    return answer
 
 
 def _is_two_at_once(joint: Joint, k: int, pairs: list[tuple[int, int]]) -> bool:
@@ -95,8 +87,8 @@ def _is_two_at_once(joint: Joint, k: int, pairs: list[tuple[int, int]]) -> bool:
     if not pairs:
         return False
     spans, involved = joint.strands[k].spans, {k, *(own for pair in pairs for own in pair)}
-    background = joint.worth(spans, []).sum()
-    gain = {own: joint.worth(spans, [own]).sum() - background for own in involved}
+    background = measures.worth(joint, spans, []).sum()
+    gain = {own: measures.worth(joint, spans, [own]).sum() - background for own in involved}
     return any(max(gain[a], gain[b]) < gain[k] < (gain[a] + gain[b]) / _NEARLY for a, b in pairs)
 
 

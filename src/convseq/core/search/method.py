@@ -15,13 +15,11 @@ from convseq.core.model.timing import Bumps, Template, bumps_of, template_of
 from convseq.core.published.optimise import Discovery
 from convseq.core.search import scales
 from convseq.core.search.findings import Finding
-from convseq.core.search.rounds import Search
+from convseq.core.search.rounds import Search, Searched
 from convseq.core.stats.member import member_q_values
 from convseq.core.stats.order import TAKES_PART, order_p_value
 from convseq.core.stats.sequence import trials
 
-_MOST_STATES = 400  # in a chain
-_WINDOW_STATES = 28  # in a given window, with room to see whether it cuts a sequence short
 _FEW_STATES = 7  # a chain with fewer is too coarse to time its events well
 _MOST_EVENTS = 200  # enough to time any unit, and to test its order
 
@@ -87,40 +85,43 @@ def fit_refined(
 
 
 def _search(recording: Recording, plan: Plan, runner: Runner) -> tuple[list[Finding], np.ndarray]:
+    """Windows add what is new, the best one first."""
     widths, device = plan.widths, runner.device_name
+    search, found = partial(_search_one, recording, plan, device), list[Finding]()
     if plan.automatic and len(widths) > 1:
         runner.enter("Choosing the time scales", 0)
         probes = runner.map(partial(scales.probe, recording, device), widths)
-        widths = scales.chosen(
-            scene_of(recording, widths[len(widths) // 2], device), widths, probes
-        )
-    runner.enter("Searching", 0.4 * plan.automatic)
-    answers = runner.map(partial(_search_one, recording, plan, device), widths)
-    found = answers[0][0]
-    for width, (coarser, _, _) in zip(widths[1:], answers[1:], strict=True):
-        found = scales.reconciled(scene_of(recording, width, device), found, coarser)
+        answers: list[Searched] = []
+        runner.enter("Searching", 0.4)
+        while not answers or (any(probes) and len(answers) < scales.MOST_WINDOWS):
+            scene = scene_of(recording, scales.best_window(widths, probes), device)
+            answers += runner.map(search, [scene.width])
+            found += scales.novel(scene, answers[-1].found, found)
+            probes = scales.unaccounted(scene, probes, found)
+    else:
+        runner.enter("Searching", 0)
+        answers = sorted(runner.map(search, widths), key=lambda answer: -answer.nats)
+        for answer in (answer for answer in answers if answer.found):
+            scene = scene_of(recording, answer.found[0].width, device)
+            found += scales.novel(scene, answer.found, found)
     found = sorted(found, key=lambda finding: -finding.nats)[: plan.most]
-    spare = [finding for answer in answers for finding in answer[1]]
-    return found + spare[: max((plan.n_sequences or 0) - len(found), 0)], answers[0][2]
+    spare = [finding for answer in answers for finding in answer.spare]
+    return found + spare[: max((plan.n_sequences or 0) - len(found), 0)], answers[0].loss
 
 
-def _search_one(
-    recording: Recording, plan: Plan, device: str, width: int
-) -> tuple[list[Finding], list[Finding], np.ndarray]:
+def _search_one(recording: Recording, plan: Plan, device: str, width: int) -> Searched:
     """A given window that proves far too long is searched again in finer steps."""
     rivals = len(plan.widths) * (scales.BETWEEN if plan.automatic else 1)
-    longest = _MOST_STATES if plan.automatic else _WINDOW_STATES
 
-    def searched(width: int) -> Search:
+    def searched(width: int, bounded: bool) -> Searched:
         scene = scene_of(recording, width, device)
-        return Search(scene, plan.how, plan.alpha, plan.seed, rivals, longest).run(plan.most)
+        return Search(scene, plan.how, plan.alpha, plan.seed, rivals, bounded, plan.most).run()
 
-    search = searched(width)
-    size = max((finding.chain.n_states for finding in search.found), default=_FEW_STATES)
+    answer = searched(width, not plan.automatic)
+    size = max((finding.chain.n_states for finding in answer.found), default=_FEW_STATES)
     if not plan.automatic and size < _FEW_STATES and width // 3 >= STEPS_PER_WINDOW:
-        finer = searched(width // 3)
-        search = max(search, finer, key=lambda own: sum(finding.nats for finding in own.found))
-    return search.found, search.spare, search.loss
+        answer = max(answer, searched(width // 3, False), key=lambda own: own.nats)
+    return answer
 
 
 def _without_others(scene: Scene, findings: list[Finding], own: Finding) -> Scene:
@@ -130,7 +131,7 @@ def _without_others(scene: Scene, findings: list[Finding], own: Finding) -> Scen
 
 def _tested(plan: Plan, n_tests: int, task: tuple[Scene, Finding]) -> Sequence:
     """Test a finding's members and order, and time its units."""
-    scene, (chain, width, events, nats, p_value, goes_on) = task
+    scene, (chain, _, events, nats, p_value, cut_short) = task
     count = min(len(events), _MOST_EVENTS)
     q_value = member_q_values(scene, chain, count)
     order = order_p_value(scene, trials(scene, chain, scene.recording.epochs, count))
@@ -152,5 +153,5 @@ def _tested(plan: Plan, n_tests: int, task: tuple[Scene, Finding]) -> Sequence:
         p_value,
         order,
         nats / np.log(2) or np.nan,
-        goes_on and not plan.automatic,
+        cut_short,
     )

@@ -1,19 +1,19 @@
 """The search at one step size. Each round proposes chains on two thirds of the time, tests them on
 the rest, and improves the model of all of the time."""
 
-from dataclasses import dataclass, field
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
+from convseq.core.model import holdout
 from convseq.core.model.alone import find_events, sure_events
-from convseq.core.model.chain import Events
+from convseq.core.model.chain import Chain, Events
 from convseq.core.model.claims import unexplained
-from convseq.core.model.counts import counts_of
-from convseq.core.model.joint import LEAST_EVENTS, Joint
+from convseq.core.model.counts import Counts, counts_of
+from convseq.core.model.joint import LEAST_EVENTS, Joint, Strand
 from convseq.core.model.scene import Scene
 from convseq.core.published.optimise import Discovery
-from convseq.core.search import holdout
 from convseq.core.search.findings import Finding, chain_of, findings_of
 from convseq.core.search.moves.delete import delete
 from convseq.core.search.moves.extent import join, reshape
@@ -23,28 +23,27 @@ from convseq.core.search.proposals.motifs import motifs
 from convseq.core.search.proposals.partners import from_partners, triggers_of
 from convseq.core.stats.sequence import log_evidence, trials
 
-SAMPLE_STEPS = 28_000  # of a longer recording, an even sample of so many steps is fitted
 _SEEDS = 8  # chains that correlograms propose in a round, and the fewest that motifs do
 _SEED_EVENTS = 40
 _STEPS_PER_MOTIF = 300
 _VENUE_EVENTS = 100  # of each chain, which are fitted even where they lie outside the sample
-_FULL = 1
-_CYCLES = 2  # of all the moves, in a round
+_CYCLES = 3  # of all the moves, in a round
 
 
 def seeds_in(scene: Scene, ranges: np.ndarray, turn: int, most: int = _SEEDS) -> list[Finding]:
     """What the units' correlograms propose, with their best matches in the ranges."""
     chains = from_partners(scene, ranges, triggers_of(scene.recording, turn), most)
     found = (find_events(scene, chain, ranges, most=_SEED_EVENTS) for chain in chains)
+    untested = 1.0 if holdout.can_test(scene.recording, scene.width) else np.nan
     return [
-        Finding(chain, scene.width, events.clear(), 0.0, 1.0)
+        Finding(chain, scene.width, events.clear(), 0.0, untested)
         for chain, events in zip(chains, found, strict=True)
         if len(events) >= LEAST_EVENTS
     ]
 
 
-def propose(joint: Joint, seeds: list[Events], n_motifs: int) -> int:
-    """Add chains, and keep those that earn their place. Returns how many were tried."""
+def propose(joint: Joint, seeds: list[Events], n_motifs: int) -> None:
+    """Add chains, and keep those that earn their place."""
     known, counts = joint.strands, joint.counts
     joint.fit()
     taken = joint.holder < len(known)
@@ -55,33 +54,43 @@ def propose(joint: Joint, seeds: list[Events], n_motifs: int) -> int:
     joint.fit(2)
     delete(joint, known)
     joint.fit()
-    return len(starts)
 
 
-def improve(joint: Joint, longest: int) -> None:
+def improve(joint: Joint, bounded: bool) -> None:
     """Make each kind of move in turn, with a few passes of EM after each that changes anything."""
-    for cycle in range(_CYCLES + 1):
-        reshape(joint, longest)
+    for cycle in range(_CYCLES):
+        if cycle == _CYCLES - 1:
+            joint.reweigh()
+        joint.fit(1 if cycle else 2)
+        reshape(joint, bounded)
         joint.fit(2)
-        if cycle < _CYCLES and split(joint):
+        if split(joint):
             joint.fit(2)
         if delete(joint):
             joint.fit()
         while merge(joint):
             joint.fit(2)
-        while join(joint, longest):
+        while join(joint, bounded):
             joint.fit(2)
-        if cycle == _CYCLES - 1:
-            joint.reweigh()
-            joint.fit()
 
 
-@dataclass
-class Search:
-    """What has been found in a scene. `spare` holds proposals that came to nothing.
+class Searched(NamedTuple):
+    """What a search found, the proposals that came to nothing, and the convSeq loss by step."""
 
-    `rivals` is the number of step sizes that could have been searched instead, and `longest` the
-    most states to which a chain may grow.
+    found: list[Finding]
+    spare: list[Finding]
+    loss: np.ndarray
+
+    @property
+    def nats(self) -> float:
+        return sum(finding.nats for finding in self.found)
+
+
+class Search(NamedTuple):
+    """How to search a scene for up to `most` sequences.
+
+    `rivals` is the number of step sizes that could have been searched instead. Chains are
+    `bounded` by the window if it was given.
     """
 
     scene: Scene
@@ -89,68 +98,63 @@ class Search:
     alpha: float
     seed: int
     rivals: int
-    longest: int
-    found: list[Finding] = field(default_factory=list)
-    spare: list[Finding] = field(default_factory=list)
-    loss: np.ndarray = field(default_factory=lambda: np.empty(0, np.float32))
+    bounded: bool
+    most: int
 
-    def run(self, most: int) -> "Search":
+    def run(self) -> Searched:
         """Rounds go on until one finds nothing new: at least two, or three if all are barren."""
-        scene, epochs, rest = self.scene, self.scene.recording.epochs, self.scene
+        scene, epochs = self.scene, self.scene.recording.epochs
         testable = holdout.can_test(scene.recording, scene.width)
-        parts, joint = holdout.thirds(scene.recording, scene.width), None
-        even, venues = holdout.sample(scene, epochs, SAMPLE_STEPS), list[Events]()
+        parts, even = holdout.thirds(scene.recording, scene.width), holdout.sample(scene, epochs)
+        joint, rest, found, loss = None, scene, list[Finding](), np.empty(0, np.float32)
         for turn in count():
             training, held = parts[turn % 3] if testable else (epochs, None)
-            seeds = self._seeds(rest, training, turn)
-            ranges = holdout.sample(scene, training, SAMPLE_STEPS * 2 // 3)
-            counts = counts_of(
-                scene, holdout.with_events(scene, ranges, training, seeds + venues), scene.step
-            )
-            joint = joint or Joint(counts, scene.weight)
-            joint.counts, known = counts, joint.strands
-            n_motifs = min(max(len(counts) // _STEPS_PER_MOTIF // (turn + 1), _SEEDS), most)
-            tried = propose(joint, seeds, n_motifs)
-            fresh = [strand for strand in joint.strands if strand not in known]
-            # Round t has 1 / ((t + 1) (t + 2)) of the level, so that any number of them keep to it.
-            tests = self.rivals * len(fresh) * (turn + 1) * (turn + 2)
-            passed = []
-            for strand in fresh:
-                if len(strand.spans) >= LEAST_EVENTS and (chain := chain_of(joint, strand)):
-                    if held is not None:
-                        evidence = log_evidence(scene if _FULL else rest, trials(scene if _FULL else rest, chain, held))
-                        strand.p_value = float(np.exp(np.clip(np.log(tests) - evidence, -690, 0)))
-                    if not strand.p_value > self.alpha:
-                        passed.append((strand, chain))
-            joint.set_strands(known + [strand for strand, _ in passed])
-            before = len(self.found)
-            if passed:
+            spare = seeds_in(rest, training, turn)
+            seeds = [seed.events for seed in spare]
+            if turn == 1:
+                rng = np.random.default_rng([self.seed, scene.width])
+                peaks, loss = from_filters(rest, training, self.how, rng)
+                seeds += peaks
+            venues = [finding.events.spread(_VENUE_EVENTS) for finding in found]
+            counts = self._counts(holdout.sample(scene, training, 2 / 3), training, seeds + venues)
+            joint, before = joint or Joint(counts, scene.weight), len(found)
+            joint.counts = counts
+            if passed := self._admit(joint, seeds, held, turn):
                 if even is not epochs:
-                    venues += [sure_events(scene, chain, _VENUE_EVENTS) for _, chain in passed]
-                joint.counts = counts_of(
-                    scene, holdout.with_events(scene, even, epochs, venues), scene.step
-                )
-                joint.fit(2)
-                improve(joint, self.longest)
-                self.found = findings_of(scene, joint, even, epochs)
-                venues = [f.events.spread(_VENUE_EVENTS) for f in self.found if even is not epochs]
-            last = turn >= (1 if self.found else 2)
-            if last and (len(self.found) <= before or len(self.found) >= most):
+                    venues += [sure_events(scene, chain, _VENUE_EVENTS) for chain in passed]
+                joint.counts = self._counts(even, epochs, venues)
+                improve(joint, self.bounded)
+                found = findings_of(scene, joint, even)
+            if turn >= (1 if found else 2) and not before < len(found) < self.most:
                 break
             if passed:
-                chains = [finding.chain for finding in self.found]
                 events = [
-                    f.events if even is epochs else sure_events(scene, f.chain) for f in self.found
+                    f.events if even is epochs else sure_events(scene, f.chain) for f in found
                 ]
-                rest = unexplained(scene, chains, events)
-        return self
+                rest = unexplained(scene, [finding.chain for finding in found], events)
+        return Searched(found, spare, loss)
 
-    def _seeds(self, rest: Scene, training: np.ndarray, turn: int) -> list[Events]:
-        """Proposals from the spikes that no finding explains."""
-        self.spare = seeds_in(rest, training, turn)
-        seeds = [seed.events for seed in self.spare]
-        if turn == 1:
-            rng = np.random.default_rng([self.seed, rest.width])
-            peaks, self.loss = from_filters(rest, training, self.how, rng)
-            seeds += peaks
-        return seeds
+    def _counts(self, even: np.ndarray, ranges: np.ndarray, events: list[Events]) -> Counts:
+        fitted = holdout.with_events(self.scene, even, ranges, events)
+        return counts_of(self.scene, fitted, self.scene.step)
+
+    def _admit(
+        self, joint: Joint, seeds: list[Events], held: np.ndarray | None, turn: int
+    ) -> list[Chain]:
+        """Propose chains, and keep those that pass their test on the ranges that are `held` out."""
+        known, n_motifs = joint.strands, len(joint.counts) // _STEPS_PER_MOTIF // (turn + 1)
+        propose(joint, seeds, min(max(n_motifs, _SEEDS), self.most))
+        fresh: dict[Strand, Chain] = {
+            strand: chain
+            for strand in joint.strands
+            if strand not in known and (chain := chain_of(joint, strand))
+        }
+        # Round t has 1 / ((t + 1) (t + 2)) of the level, so that any number of them keep to it.
+        tests = self.rivals * len(fresh) * (turn + 1) * (turn + 2)
+        for strand, chain in fresh.items():
+            if held is not None:
+                evidence = log_evidence(self.scene, trials(self.scene, chain, held))
+                strand.p_value = float(np.exp(np.clip(np.log(tests) - evidence, -690, 0)))
+        passed = [strand for strand in fresh if not strand.p_value > self.alpha]
+        joint.set_strands(known + passed)
+        return [fresh[strand] for strand in passed]

@@ -1,31 +1,28 @@
 """The step sizes to search when no window is given, and one account of each sequence among them."""
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import find_peaks
 
 from convseq.core.kernel.timeline import Recording
-from convseq.core.model.chain import Events, are_kin
+from convseq.core.model import holdout, measures
+from convseq.core.model.chain import Chain, Events, kinship
 from convseq.core.model.counts import counts_of
-from convseq.core.model.joint import LEAST_EVENTS, Joint
+from convseq.core.model.joint import Joint
 from convseq.core.model.scene import Scene, scene_of
-from convseq.core.search import holdout
 from convseq.core.search.findings import Finding, chain_of, in_all
 from convseq.core.search.moves.extent import LEAST_PROGRESS
 from convseq.core.search.rounds import propose, seeds_in
-from convseq.data.intervals import contains
 
 BETWEEN = 3  # windows that may be chosen for each one that is probed
+MOST_WINDOWS = 3  # that are searched
 _RATIO = 3.0  # between the windows that are probed, at most
-_PROBE_STEPS = 6000
+_PROBE_SHARE = 0.215  # of the time that a search fits
 _PROBE_CHAINS = 10
 _ORDER_WORTH = 3  # times what it owes to its order; a chain gains the rest by telling states apart
-_FAINTEST = 0.15  # of the best window's gain, for a peak that it hides
-_MOST_PEAKS = 3
-_FAIR_SHARE = (
-    0.5  # of the others' nats, with which the coarser of two chains, or several pieces, stand
-)
+_CLEAR_ORDER = 12.0  # nats per event, at which a chain's gain counts half
+_FAINTEST = 0.4  # of the best window's gain, for faster sequences of the same units
 
 
 def ladder(recording: Recording, shortest: int) -> list[int]:
@@ -38,97 +35,101 @@ def ladder(recording: Recording, shortest: int) -> list[int]:
 
 
 class Probe(NamedTuple):
-    """A first set of ordered chains in one window, with the time that they were fitted to."""
+    """An ordered chain from a quick fit in one window.
 
-    found: list[Finding]
-    ranges: np.ndarray
+    `nats` is its held-out gain in the whole recording, and `order` the part per event that it
+    owes to its order.
+    """
+
+    chain: Chain
+    events: Events
+    nats: float
+    order: float
+
+    @property
+    def worth(self) -> float:
+        """Theta cycles and ripples gain much in all, with next to no order in any one event."""
+        return self.nats / (1 + (_CLEAR_ORDER / self.order) ** 6)
 
 
-def probe(recording: Recording, device: str, width: int) -> Probe:
-    """Here a finding's `nats` are its held-out gain over the background."""
+def probe(recording: Recording, device: str, width: int) -> list[Probe]:
     scene, epochs = scene_of(recording, width, device), recording.epochs
-    even = holdout.sample(scene, epochs, _PROBE_STEPS)
+    even = holdout.sample(scene, epochs, _PROBE_SHARE)
     seeds = [seed.events for seed in seeds_in(scene, epochs, 0, _PROBE_CHAINS // 3)]
     counts = counts_of(scene, holdout.with_events(scene, even, epochs, seeds), scene.step)
     joint, found = Joint(counts, scene.weight), []
     propose(joint, seeds, _PROBE_CHAINS)
     for k, strand in enumerate(joint.strands):
-        count, progress = len(strand.spans), joint.progress(strand.totals, who=True) / joint.temper
-        chain = chain_of(joint, strand)
-        if chain and count >= LEAST_EVENTS and progress > LEAST_PROGRESS * count:
-            gain = (joint.worth(strand.spans, [k]) - joint.worth(strand.spans, [])) / joint.temper
-            gain *= min(_ORDER_WORTH * progress / max(gain.sum(), 1.0), 1)
+        count, progress = len(strand.spans), measures.progress(joint, strand.totals) / joint.temper
+        if progress > LEAST_PROGRESS * count and (chain := chain_of(joint, strand)):
+            gain = measures.worth(joint, strand.spans, [k]) - measures.worth(
+                joint, strand.spans, []
+            )
+            gain *= min(_ORDER_WORTH * progress / max(gain.sum(), 1.0), 1 / joint.temper)
             events = counts.events_at(strand.knots, gain, epochs)
-            found.append(Finding(chain, width, events, in_all(events, even, epochs), np.nan))
-    return Probe(found, counts.ranges)
-
-
-def chosen(scene: Scene, widths: list[int], probes: list[Probe]) -> list[int]:
-    """The windows to search: where the gain peaks, and where that of other sequences does.
-
-    A strong sequence shows in many windows, and its gain can hide a weaker one's peak.
-    """
-    gains = np.array([sum(finding.nats for finding in own.found) for own in probes])
-    places = _peaks(gains)
-    known = [(round(place), probes[round(place)]) for place in places]
-    others = [
-        sum(f.nats for f in own.found if not any(_shows(scene, f, at - rung, p) for at, p in known))
-        for rung, own in enumerate(probes)
-    ]
-    for place in _peaks(np.array(others)):
-        apart = all(abs(place - other) > 1 for other in places)
-        if apart and others[round(place)] > _FAINTEST * gains.max():
-            places.append(place)
-    rungs, places = np.arange(len(widths)), places[:_MOST_PEAKS] or [len(widths) // 2]
-    return sorted({round(np.exp(np.interp(place, rungs, np.log(widths)))) for place in places})
-
-
-def _shows(scene: Scene, finding: Finding, finer_by: int, known: Probe) -> bool:
-    """Whether a finding is another view of known chains, and not their replay."""
-    kin = [
-        own.events.seen[:, [0, -1]]
-        for own in known.found
-        if (finer_by < 2 or own.nats > finding.nats) and are_kin(scene, finding.chain, own.chain)
-    ]
-    if not kin or finer_by < 2:
-        return bool(kin)
-    spans, middles = np.concatenate(kin), finding.events.middles
-    inside = ((middles[:, None] >= spans[:, 0]) & (middles[:, None] < spans[:, 1])).any(1)
-    return bool(inside.sum() >= contains(known.ranges, middles).sum() / 4)
-
-
-def _peaks(gains: np.ndarray) -> list[float]:
-    """Where the gain peaks, highest first, by a parabola through each peak's neighbours."""
-    padded, found = np.r_[0, gains, 0], []
-    places, shapes = find_peaks(padded, prominence=0)
-    places = places[shapes["prominences"] > padded[places] / 2]  # lesser ones are shoulders
-    for index in places[np.argsort(-padded[places], kind="stable")] - 1:
-        before, here, after = padded[index : index + 3]
-        shift = (after - before) / max(2 * here - before - after, 1e-9) / 2
-        found.append(float(np.clip(index + round(shift * BETWEEN) / BETWEEN, 0, len(gains) - 1)))
+            order = measures.progress(joint, strand.totals, 2 * len(strand)) / joint.temper / count
+            if min(gain.sum(), order) > 0:
+                found.append(Probe(chain, events, in_all(events, even, epochs), order))
     return found
 
 
-def reconciled(scene: Scene, finer: list[Finding], coarser: list[Finding]) -> list[Finding]:
-    """The findings of shorter windows and of a longer one, with each sequence once."""
-    kept, added = list(finer), []
-    for whole in coarser:
-        pieces = [
-            piece for piece in finer
-            if _are_pieces(piece.events, whole.events) and are_kin(scene, piece.chain, whole.chain)
-        ]  # fmt: skip
-        share = _FAIR_SHARE if len(pieces) > 1 else 1 / _FAIR_SHARE
-        if sum(piece.nats for piece in pieces) < share * whole.nats:
-            kept = [own for own in kept if not any(own is piece for piece in pieces)]
-            added.append(whole)
-    return kept + added
+def best_window(widths: list[int], probes: list[list[Probe]]) -> int:
+    """A little finer than where the gain peaks, since a chain can grow to some length."""
+    gains = np.array([sum(own.worth for own in rung) for rung in probes])
+    place = _centre_of_peak(gains) if gains.any() else len(widths) // 2
+    rung = (round(place * BETWEEN) - 1) / BETWEEN
+    return round(np.exp(np.interp(rung, range(len(widths)), np.log(widths))))
 
 
-def _are_pieces(pieces: Events, wholes: Events) -> bool:
-    """Whether most of the first events lie in the second, about one in each.
+def unaccounted(scene: Scene, probes: list[list[Probe]], found: list[Finding]) -> list[list[Probe]]:
+    """The probes that are more than other views of what a search in `scene` has found."""
+    top = max(sum(own.worth for own in rung) for rung in probes)
+    left = []
+    for rung in probes:
+        strangers, echoes = [], []
+        for own in rung:
+            finer = scene.step / own.chain.step
+            kin = _kin_of(scene, own.chain, found)
+            if not kin and max(finer, 1 / finer) > _RATIO:
+                strangers.append(own)
+            elif kin and finer > _RATIO and not _is_piece(own.events, kin):
+                echoes.append(own)
+        left.append(strangers + echoes * (sum(own.worth for own in echoes) > _FAINTEST * top))
+    return left
+
+
+def _centre_of_peak(gains: np.ndarray) -> float:
+    """The centre of mass of the upper half of the highest peak."""
+    above = np.maximum(gains - gains.max() / 2, 0)
+    stretch = (above == 0).cumsum()
+    return float(
+        np.average(range(len(gains)), weights=above * (stretch == stretch[gains.argmax()]))
+    )
+
+
+def novel(scene: Scene, found: list[Finding], known: list[Finding]) -> list[Finding]:
+    """The findings that are neither pieces of known ones, nor made of them."""
+
+    def is_new(own: Finding) -> bool:
+        kin = _kin_of(scene, own.chain, known)
+        return not _is_piece(
+            own.events, [other for other in kin if other.width > own.width]
+        ) and not any(_is_piece(other.events, [own]) for other in kin if other.width < own.width)
+
+    return [own for own in found if is_new(own)]
+
+
+def _kin_of(scene: Scene, chain: Chain, found: list[Finding]) -> list[Finding]:
+    return list(compress(found, kinship(scene, [chain, *(own.chain for own in found)])[0, 1:]))
+
+
+def _is_piece(events: Events, wholes: list[Finding]) -> bool:
+    """Whether most of the events lie in those of the wholes, about one in each.
 
     What recurs within an event, or mostly occurs elsewhere, is a sequence of its own.
     """
-    first, last = (np.searchsorted(pieces.middles, wholes.knots[:, end]) for end in (0, -1))
-    inside = last - first
-    return bool(inside.sum() > len(pieces) / 2 and inside.sum() < 1.5 * np.count_nonzero(inside))
+    spans = np.concatenate(
+        [np.empty((0, 2)), *(whole.events.knots[:, [0, -1]] for whole in wholes)]
+    )
+    inside = np.diff(np.searchsorted(events.middles, spans))
+    return bool(inside.sum() > len(events) / 2 and inside.sum() < 1.5 * np.count_nonzero(inside))

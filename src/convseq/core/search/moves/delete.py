@@ -3,14 +3,9 @@
 import numpy as np
 
 from convseq.core.model.joint import LEAST_EVENTS, Joint, Strand
+from convseq.core.model.measures import worth
 
 _OWN_SHARE = 0.07  # of its gain over the background, which no other chain may be able to earn
-
-
-def losses(joint: Joint, k: int, chains: np.ndarray) -> np.ndarray:
-    """The nats that each event of chain k loses if it is taken from among `chains`."""
-    spans = joint.strands[k].spans
-    return joint.worth(spans, chains) - joint.worth(spans, chains[chains != k])
 
 
 def delete(joint: Joint, spared: list[Strand] | None = None) -> bool:
@@ -21,9 +16,9 @@ def delete(joint: Joint, spared: list[Strand] | None = None) -> bool:
         spans = strands[k].spans
         if len(spans) < LEAST_EVENTS:
             return len(spans) - LEAST_EVENTS
-        whole = joint.worth(spans, kept).sum()
-        lost = whole - joint.worth(spans, kept[kept != k]).sum()
-        return float(lost / max(whole - joint.worth(spans, []).sum(), 1.0))
+        whole = worth(joint, spans, kept).sum()
+        lost = whole - worth(joint, spans, kept[kept != k]).sum()
+        return float(lost / max(whole - worth(joint, spans, []).sum(), 1.0))
 
     first = {k: standing(k) for k in range(len(strands)) if strands[k] not in (spared or [])}
     for k in sorted(first, key=first.__getitem__):

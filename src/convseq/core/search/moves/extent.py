@@ -1,89 +1,129 @@
-"""Where chains begin and end: lengthen, trim and cut each one, and join those that go together."""
+"""Where chains begin and end: lengthen, trim and cut each one, and join those that go together.
+
+Chains are `bounded` if the window was given.
+"""
 
 from itertools import pairwise
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from convseq.core.model.counts import evened, stretched
+from convseq.core.model import measures
 from convseq.core.model.joint import LEAST_EVENTS, Joint, Strand
+from convseq.core.model.knots import ends_of, evened, mostly_seen, stretched
 
 LEAST_PROGRESS = 3.0  # nats per event that a chain must owe to its order, lest it be a state
-_STATE_SHARE = 0.15  # of its gain; a long chain that owes less to its order is a state
 _BRIEF = 16  # states; units that stay active together for longer, in no order, are in a state
 _LEAST_STATES = 4
+_WINDOW_STATES = 28  # in a given window, with room for the fields at its edges
+_FREE_STATES = 34  # in a chosen window, unless the events keep time
+_MOST_STATES = 400
+_KEEPS_TIME = 0.1  # the interquartile range of the events' lengths, as a share of their median
+_CUT_SHORT = 0.2  # of its gain; a chain that loses less to the window has lost only its fringes
 _REACH = 7  # steps; how far a chain may grow at once, and the longest gap that a join bridges
 _TOLL = 0.12  # of a chain's typical gain per step, which each of its steps must earn
-_LULL = 0.75  # of the gain on both sides; a whole step's worth below this makes a lull
+_TAKEOVER = 0.9  # of a weaker chain's gain, with which a stronger one may take its time
+_LULL = 0.75  # of the gain on both sides; two whole steps' worth below this make a lull
 _LOOSE = 1.5  # steps; the interquartile range of the time in a lull, if it is a wait
 _REPEAT = 0.3  # the likeness to itself, at some lag, of a pattern that holds a repeat
-_DEEP = 2.0
-_TAKEOVER = 0.8
-_CUT_SHORT = 0.2
 _FOLLOWS = 0.75  # the share of both chains' events that must adjoin for a join
 
 
-def reshape(joint: Joint, longest: int) -> None:
-    """Give each chain the best stretch, of up to `longest` states, in and around its events.
+def reshape(joint: Joint, bounded: bool) -> None:
+    """Give each chain the stretches, in and around its events, that beat the background.
 
-    Stronger chains choose first. They take time from a weaker one if they predict it about as well.
+    Stronger chains choose first. A long chain with no order becomes a background state.
     """
-    background, counts = joint.background_evidence(), joint.counts
-    held = np.where(joint.holder < len(joint.strands), joint.evidence - background, 0)
-    strength = np.bincount(joint.holder, held, len(joint.strands) + 1)[:-1]
-    claimed, made, states = np.zeros(len(counts), bool), [], []
-    for k in np.argsort(-strength, kind="stable"):
+    turf, made, states = _Turf(joint), list[Strand](), []
+    for k in turf.strongest_first:
         strand = joint.strands[k]
         if len(strand.knots) < LEAST_EVENTS:
             continue
-        knots = evened(_single_periods(joint, strand))
-        size, n_events = knots.shape[1] - 1, len(knots)
-        margin = max(_REACH, size // 4)
-        knots = counts.within_ranges(stretched(knots, np.arange(-margin, size + margin + 1.0)))
-        step, state, share, _ = counts.cells(knots)
-        totals, own = counts.totals(step, state, share, size + 2 * margin), slice(margin, -margin)
-
-        def along(values: np.ndarray) -> np.ndarray:
-            return np.bincount(state, share * values, size + 2 * margin)
-
-        gain = joint.gains(totals, joint.held_out(totals)) - along(background[step])
-        least = min(_STATE_SHARE * gain[own].sum(), LEAST_PROGRESS * n_events * joint.temper)
-        if size > _BRIEF and joint.progress(totals[:, own], size) < least:
-            states.append(totals[:, own].sum(1, keepdims=True))
+        knots = evened(_single_periods(joint, k))
+        size, totals = knots.shape[1] - 1, joint.counts.totals_along(knots)
+        least = LEAST_PROGRESS * len(knots) * joint.temper
+        if size > _BRIEF and measures.progress(joint, totals, size) < least * _STATE:
+            states.append(totals.sum(1, keepdims=True))
             continue
-        outside = (state < margin) | (state >= margin + size)
-        closed = claimed[step] | (outside & (joint.holder[step] == k))
-        weaker = along(held[step] * (outside & ~closed))
-        waits = _waits(gain, knots)
-        gain -= np.maximum(along(held[step] * closed), 0)
-        gain -= weaker * (_smooth(gain) < _TAKEOVER * _smooth(weaker))
-        time = np.maximum(totals[..., -1].sum(0) / n_events, 1)
-        parts = list(pairwise([0, *waits, len(gain)]))
-        parts = [(a, b) for a, b in parts if min(b, margin + size) - max(a, margin) >= _LEAST_STATES]
+        parts = turf.claim(k, knots, _room(knots, bounded))
         for part in parts:
-            first, last = whole = _trimmed(gain, time, *part)
-            if last - first > longest:
-                first, last = _trimmed(gain, time, *_centred(gain, first, last, longest))
-            kept = knots[:, first : last + 1]
-            kept = kept[np.isfinite(kept).mean(1) > 0.5]
-            if last - first >= _LEAST_STATES and len(kept) >= LEAST_EVENTS:
-                made.append(strand if len(parts) == 1 else Strand(totals, kept, strand.p_value))
-                made[-1].totals, made[-1].knots = totals[:, first:last], kept
-                made[-1].goes_on = gain[first:last].sum() < (1 - _CUT_SHORT) * gain[slice(*whole)].sum()
-                claimed[step[(state >= first) & (state < last)]] = True
+            part.p_value, part.cut_short = strand.p_value, part.cut_short and bounded
+        if len(parts) == 1:  # it keeps its links
+            strand.totals, strand.knots, strand.cut_short = (
+                parts[0].totals,
+                parts[0].knots,
+                parts[0].cut_short,
+            )
+        made += [strand] if len(parts) == 1 else parts
     joint.set_strands(made)
     for totals in states:
         joint.add_state(totals)
 
 
-def _smooth(values: np.ndarray) -> np.ndarray:
-    return gaussian_filter1d(values, 1.5)
+_STATE = 0.5
 
 
-def _single_periods(joint: Joint, strand: Strand) -> np.ndarray:
-    """The strand's knots; or, if its pattern repeats, those of each repeat as an event."""
-    k, knots = joint.strands.index(strand), strand.knots
-    shape = joint.shape(joint.ratios[:, slice(*joint.offsets[k : k + 2])])
+class _Turf:
+    """What each step gains over the background, and whether a chain has chosen it yet."""
+
+    def __init__(self, joint: Joint) -> None:
+        self._joint, self._background = joint, measures.background_evidence(joint)
+        count = len(joint.strands)
+        self._held = np.where(joint.holder < count, joint.evidence - self._background, 0)
+        self._claimed = np.zeros(len(joint.counts), bool)
+        strength = np.bincount(joint.holder, self._held, count + 1)[:-1]
+        self.strongest_first = np.argsort(-strength, kind="stable")
+
+    def claim(self, k: int, knots: np.ndarray, room: int) -> list[Strand]:
+        """The best stretch of up to `room` states for chain k, or one on each side of a wait."""
+        joint, size = self._joint, knots.shape[1] - 1
+        margin = max(_REACH, size // 4)
+        places = np.arange(-margin, size + margin + 1.0)
+        knots = joint.counts.within_ranges(stretched(knots, places))
+        step, state, share, _ = joint.counts.cells(knots)
+        totals = joint.counts.totals(step, state, share, size + 2 * margin)
+
+        def along(values: np.ndarray) -> np.ndarray:
+            return np.bincount(state, share * values, size + 2 * margin)
+
+        gain = measures.gains(joint, totals) - along(self._background[step])
+        waits = _waits(gain, knots)
+        outside = (state < margin) | (state >= margin + size)
+        closed = self._claimed[step] | (outside & (joint.holder[step] == k))
+        weaker = along(self._held[step] * (outside & ~closed))
+        gain -= np.maximum(along(self._held[step] * closed), 0)
+        gain -= weaker * (_smooth(gain) < _TAKEOVER * _smooth(weaker))
+        time, made = np.maximum(totals[..., -1].sum(0) / len(knots), 1), []
+        for start, stop in pairwise([0, *waits, len(gain)]):
+            if min(stop, margin + size) - max(start, margin) < min(_LEAST_STATES, size):
+                continue
+            first, last = whole = _trimmed(gain, time, start, stop)
+            if last - first > room:
+                first += int(np.convolve(gain[first:last], np.hanning(room), "valid").argmax())
+                first, last = _trimmed(gain, time, first, first + room)
+            kept = mostly_seen(knots[:, first : last + 1])
+            if last - first >= _LEAST_STATES and len(kept) >= LEAST_EVENTS:
+                cut = gain[first:last].sum() < (1 - _CUT_SHORT) * gain[slice(*whole)].sum()
+                made.append(Strand(totals[:, first:last], kept, cut_short=bool(cut)))
+                self._claimed[step[(state >= first) & (state < last)]] = True
+        return made
+
+
+def _room(knots: np.ndarray, bounded: bool) -> int:
+    """The most states that a chain with these events may have.
+
+    An animal's doings follow each other without end, and only the time scale parts them. What
+    keeps time, as a song or a film does, is one sequence at any length.
+    """
+    if bounded:
+        return _WINDOW_STATES
+    low, usual, high = np.percentile(np.diff(ends_of(knots)), [25, 50, 75])
+    return _MOST_STATES if high - low < _KEEPS_TIME * usual else _FREE_STATES
+
+
+def _single_periods(joint: Joint, k: int) -> np.ndarray:
+    """Chain k's knots; or, if its pattern repeats, those of each repeat as an event."""
+    knots, shape = joint.strands[k].knots, measures.shape(joint, k)
     products = (shape @ shape.T).cpu().numpy()
     likeness = np.array([np.trace(products, lag) for lag in range(len(products))])
     # Only a likeness that returns after it has gone is a repeat.
@@ -95,22 +135,18 @@ def _single_periods(joint: Joint, strand: Strand) -> np.ndarray:
     starts = starts[(starts > -period / 4) & (starts < len(products) - 3 * period / 4)]
     if not len(starts):
         return knots
-    repeats = np.concatenate(
-        [stretched(knots, start + np.arange(period + 1.0)) for start in starts]
-    )
-    repeats = repeats[np.isfinite(repeats).mean(1) > 0.5]
-    return repeats if len(repeats) >= len(knots) else knots
+    repeats = [stretched(knots, start + np.arange(period + 1.0)) for start in starts]
+    return max(mostly_seen(np.concatenate(repeats)), knots, key=len)
 
 
-def _centred(gain: np.ndarray, first: int, last: int, size: int) -> tuple[int, int]:
-    """The `size` states, from `first` to `last` at most, that have most gain near their middle."""
-    start = first + int(np.convolve(gain[first:last], np.hanning(size), "valid").argmax())
-    return start, start + size
+def _smooth(gain: np.ndarray) -> np.ndarray:
+    answer: np.ndarray = np.maximum(gaussian_filter1d(gain, 1.5), 1e-6)
+    return answer
 
 
 def _trimmed(gain: np.ndarray, time: np.ndarray, first: int, last: int) -> tuple[int, int]:
     """The run of states, from `first` to `last` at most, that earns most after its toll."""
-    smooth = np.maximum(gaussian_filter1d(gain, 1.0)[first:last], 1e-9)
+    smooth = _smooth(gain)[first:last]
     net = (gain - _TOLL * np.average(smooth, weights=smooth) * time)[first:last]
     running = np.r_[0, net.cumsum()]
     stop = int((running - np.minimum.accumulate(running)).argmax())
@@ -121,20 +157,20 @@ def _trimmed(gain: np.ndarray, time: np.ndarray, first: int, last: int) -> tuple
 
 def _waits(gain: np.ndarray, knots: np.ndarray) -> list[int]:
     """The middles of lulls that take some events much longer than others, as a track's end does."""
-    gain, waits = np.maximum(gaussian_filter1d(gain, 1.5), 1e-6), []
+    gain, waits = _smooth(gain), []
     sides = np.minimum(np.maximum.accumulate(gain), np.maximum.accumulate(gain[::-1])[::-1])
     depth = _LULL - gain / sides
     for first, last in np.flatnonzero(np.diff(np.r_[0, depth > 0, 0])).reshape(-1, 2):
         lasted = knots[:, min(last + 2, len(gain))] - knots[:, max(first - 2, 0)]
         lasted = lasted[np.isfinite(lasted)]
-        if depth[first:last].sum() > _DEEP and (
+        if depth[first:last].sum() > 2 and (
             len(lasted) < LEAST_EVENTS or np.ptp(np.percentile(lasted, [25, 75])) > _LOOSE
         ):
-            waits.append(round(np.average(np.arange(first, last), weights=depth[first:last]) + 0.5))
+            waits.append(round(np.average(np.arange(first, last) + 0.5, weights=depth[first:last])))
     return waits
 
 
-def join(joint: Joint, longest: int) -> bool:
+def join(joint: Joint, bounded: bool) -> bool:
     """Make one chain of two that nearly always follow each other, with no wait between."""
     strands, counts = joint.strands, joint.counts
     events = sorted((*span, k, e) for k, s in enumerate(strands) for e, span in enumerate(s.spans))
@@ -147,14 +183,15 @@ def join(joint: Joint, longest: int) -> bool:
     np.fill_diagonal(pairs, 0)
     sizes = np.array([max(len(strand.spans), 1) for strand in strands])
     share = pairs / np.maximum.outer(sizes, sizes) * (pairs >= LEAST_EVENTS)
-    gain, free, made = joint.evidence - joint.background_evidence(), np.ones(len(strands), bool), []
+    gain = joint.evidence - measures.background_evidence(joint)
+    free, made = np.ones(len(strands), bool), []
     for a, b in sorted(np.argwhere(share >= _FOLLOWS).tolist(), key=lambda ab: -share[*ab]):
         if free[a] and free[b]:
             own = adjoin[(chain[adjoin] == a) & (chain[adjoin + 1] == b)]
             knots = evened(np.c_[strands[a].knots[event[own]], strands[b].knots[event[own + 1]]])
-            step, state, shares, _ = counts.cells(knots)
-            size = knots.shape[1] - 1
-            if size <= longest and not _waits(np.bincount(state, shares * gain[step], size), knots):
+            (step, state, shares, _), size = counts.cells(knots), knots.shape[1] - 1
+            along = np.bincount(state, shares * gain[step], size)
+            if size <= _room(knots, bounded) and not _waits(along, knots):
                 made.append(joint.strand_at(knots, strands[a], strands[b]))
                 free[[a, b]] = False
     joint.set_strands([*(s for s, left in zip(strands, free, strict=True) if left), *made])

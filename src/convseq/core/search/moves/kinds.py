@@ -1,8 +1,8 @@
 """Split a chain whose events are of two kinds, and merge two whose events are of one.
 
-Two chains nearly always predict real events better than one, since no two runs are the same.
-What marks two routes is that the held-out likelihood sorts their events into two heaps with a gap
-between, and that they are not simply the early and the late ones.
+Two chains often predict real events a little better than one, since no two runs are the same.
+What marks two routes is that the gain is large, or that the held-out likelihood sorts their events
+into two heaps with a gap between; and that they are not simply the early and the late ones.
 """
 
 from itertools import combinations
@@ -12,15 +12,17 @@ import torch
 from scipy.sparse import csr_array
 
 from convseq.core.kernel.compiled import compiled
-from convseq.core.model.counts import stretched
+from convseq.core.model import measures
 from convseq.core.model.joint import LEAST_EVENTS, Joint
+from convseq.core.model.knots import stretched
 from convseq.core.model.states import BURST_STEPS
 
-_RELATED = 0.3
-_ALIKE = 0.55  # the likeness below which two chains are never merged
-_BEYOND_DOUBT = 7.0
-_DISTINCT = 1.1  # the least separation of two chains that stand
+_RELATED = 0.3  # the likeness below which two chains are never merged
+_ALIKE = 0.55  # below this, they are merged only if one predicts better than two
+_DISTINCT = 1.1  # times the log of their events; the separation at which two chains stand
+_BEYOND_DOUBT = 7.0  # the same, if one predicts better than two
 _GAIN_WORTH = 6.0  # SDs of separation, for each nat per step that two chains gain over one
+_OTHER_PACE = 1.4  # times as long; beyond this, the pace alone tells two chains apart
 _WORTH_A_SPLIT = 3.0  # the separation at which a split is tried; a bell cut in half gives 2.7
 _MIXED = 0.8  # of the alternations that chance would give; fewer suggest drift
 _MOST_EVENTS = 300  # that are compared with each other
@@ -47,14 +49,16 @@ def split(joint: Joint) -> bool:
         count = len(strand.knots)
         knots = strand.knots[np.linspace(0, count - 1, min(count, _MOST_EVENTS)).astype(int)]
         kind = _two_kinds(joint, knots) if count > 2 * LEAST_EVENTS + 1 else None
-        made += (
-            [strand]
-            if kind is None
-            else [joint.strand_at(knots[own], strand) for own in (kind, ~kind)]
-        )
+        if kind is None or _gain_apart(joint, knots[kind], knots[~kind]) < _HOPELESS:
+            made.append(strand)
+        else:
+            made += [joint.strand_at(knots[own], strand) for own in (kind, ~kind)]
     changed = len(made) > len(joint.strands)
     joint.set_strands(made)
     return changed
+
+
+_HOPELESS = -0.2
 
 
 def _two_kinds(joint: Joint, knots: np.ndarray) -> np.ndarray | None:
@@ -84,39 +88,41 @@ def _two_kinds(joint: Joint, knots: np.ndarray) -> np.ndarray | None:
 
 
 def merge(joint: Joint) -> bool:
-    """Make one chain of two that are alike, unless they predict better and tell events apart."""
-    strands, free, made = joint.strands, np.ones(len(joint.strands), bool), []
-    tried = np.zeros(len(strands), int)
+    """Make one chain of two that are alike. Each is tried with the one that it is most like."""
+    strands, made = joint.strands, []
+    free, tried = np.ones(len(strands), bool), np.zeros(len(strands), bool)
     for likeness, a, b, path in _alike_pairs(joint):
-        if not (free[a] and free[b]) or tried[[a, b]].min() >= 1:
+        if not (free[a] and free[b]) or (tried[a] and tried[b]):
             continue
-        tried[[a, b]] += 1
-        spans = np.r_[strands[a].spans, strands[b].spans]
-        order = np.argsort(spans[:, 0])
-        preference = (joint.worth(spans, [a]) - joint.worth(spans, [b]))[order]
+        tried[[a, b]] = True
         states = np.arange(len(strands[a]) + 1.0)
         beyond = states - np.clip(states, *(path[[0, -1], 0] + 0.5))
-        places = np.interp(states, *(path.T + 0.5)) + beyond
-        knots = np.r_[strands[a].knots, stretched(strands[b].knots, places)]
-        kind = order < len(strands[a].spans)
-        gain = _gain_apart(joint, knots, len(strands[a].knots))
-        apart = (separation(preference, kind) + _GAIN_WORTH * gain) * mixing(kind)
-        covered = np.ptp(path, axis=0) + 1
-        needed = _DISTINCT * np.log(min(len(kind), _MOST_EVENTS)) * max(covered.max() / covered.min() / 1.4, 1)
-        if gain < 0:
-            needed = max(needed, _BEYOND_DOUBT)
-        if apart < needed and (likeness > _ALIKE or gain < 0):
-            made.append(joint.strand_at(knots, strands[a], strands[b]))
+        aligned = stretched(strands[b].knots, np.interp(states, *(path.T + 0.5)) + beyond)
+        gain, covered = _gain_apart(joint, strands[a].knots, aligned), np.ptp(path, axis=0) + 1
+        pace = covered.max() / covered.min()
+        if (gain < 0 or likeness > _ALIKE) and not _are_distinct(joint, a, b, gain, pace):
+            made.append(joint.strand_at(np.r_[strands[a].knots, aligned], strands[a], strands[b]))
             free[[a, b]] = False
     joint.set_strands([*(s for s, left in zip(strands, free, strict=True) if left), *made])
     return bool(made)
 
 
-def _gain_apart(joint: Joint, knots: np.ndarray, count: int) -> float:
-    parts = [joint.counts.totals_along(own) for own in (knots[:count], knots[count:])]
-    parts.append(parts[0] + parts[1])
-    gains = [joint.gains(own, joint.held_out(own)) for own in parts]
-    return float((gains[0] + gains[1] - gains[2]).sum() / parts[2][..., -1].sum())
+def _gain_apart(joint: Joint, first: np.ndarray, second: np.ndarray) -> float:
+    """The held-out nats per step by which a chain for each set of knots beats one for both."""
+    one, other = map(joint.counts.totals_along, (first, second))
+    gains = [measures.gains(joint, totals).sum() for totals in (one, other, one + other)]
+    return float((gains[0] + gains[1] - gains[2]) / (one + other)[..., -1].sum())
+
+
+def _are_distinct(joint: Joint, a: int, b: int, gain: float, pace: float) -> bool:
+    """More is asked of many events, whose rates are known well enough to show any difference."""
+    spans = np.r_[joint.strands[a].spans, joint.strands[b].spans]
+    order = np.argsort(spans[:, 0])
+    preference = (measures.worth(joint, spans, [a]) - measures.worth(joint, spans, [b]))[order]
+    kind = order < len(joint.strands[a].spans)
+    needed = _DISTINCT * np.log(min(len(kind), _MOST_EVENTS)) * max(pace / _OTHER_PACE, 1)
+    apart = (separation(preference, kind) + _GAIN_WORTH * gain) * mixing(kind)
+    return bool(apart >= max(needed, _BEYOND_DOUBT * (gain < 0)))
 
 
 def _alike_pairs(joint: Joint) -> list[tuple[float, int, int, np.ndarray]]:
@@ -124,7 +130,7 @@ def _alike_pairs(joint: Joint) -> list[tuple[float, int, int, np.ndarray]]:
     blocks = [slice(*joint.offsets[k : k + 2]) for k in range(len(joint.strands))]
     if len(blocks) < 2:
         return []
-    shapes = torch.cat([joint.shape(joint.ratios[:, block]) for block in blocks])
+    shapes = torch.cat([measures.shape(joint, k) for k in range(len(blocks))])
     products, pairs = (shapes @ shapes.T).cpu().numpy(), []
     sizes = np.array([len(strand.spans) for strand in joint.strands], int)
     for a, b in combinations((k for k in np.argsort(-sizes, kind="stable") if sizes[k] > 1), 2):

@@ -19,7 +19,8 @@ _LASTING = 0.7  # the share of a stretch's average that is left out of its liken
 
 
 def motifs(counts: Counts, weight: torch.Tensor, most: int, taken: np.ndarray) -> list[np.ndarray]:
-    """The knots of up to `most` sets of stretches, which hardly overlap."""
+    """The knots of up to `most` sets of stretches, which hardly overlap each other or the
+    steps that are `taken`."""
     size = int(min(_STEPS, 0.85 * np.diff(counts.firsts).max())) // 2  # in pairs of steps
     if size < 2 or len(counts) < 8 * size:
         return []

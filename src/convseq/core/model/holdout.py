@@ -9,12 +9,18 @@ from convseq.data.intervals import contains
 
 MIN_WINDOWS = 12  # a shorter recording leaves too little on either side of a test
 _BLOCKS = 60  # that are dealt to the thirds
+_SAMPLE_STEPS = 28_000  # of a longer recording, an even sample of so many steps is fitted
 _SAMPLE_WINDOWS = 25  # in each block of an even sample
 _MOST_CELLS = 1e8  # steps times units in a sample, which bounds its memory
 
 
 def can_test(recording: timeline.Recording, width: int) -> bool:
     return recording.n_bins >= MIN_WINDOWS * width
+
+
+def dealt(count: int, hands: int) -> np.ndarray:
+    """A hand for each of `count` blocks. Each round is shuffled, lest it lock to the trials."""
+    return np.random.default_rng(0).random((count // hands + 1, hands)).argsort(1).ravel()[:count]
 
 
 def thirds(recording: timeline.Recording, width: int) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -26,18 +32,16 @@ def thirds(recording: timeline.Recording, width: int) -> list[tuple[np.ndarray, 
     # Blocks hold several windows where the recording allows, so that few events are cut.
     size = max(n_bins / _BLOCKS, np.clip(n_bins / MIN_WINDOWS, 2 * width, 6 * width))
     blocks = timeline.split(epochs, size)
-    # Shuffled within each three blocks, lest the thirds lock to a trial structure.
-    deal = np.random.default_rng(0).random((len(blocks) // 3 + 1, 3)).argsort(1).ravel()
-    held = [deal[: len(blocks)] == third for third in range(3)]
+    held = [dealt(len(blocks), 3) == third for third in range(3)]
     return [
         (timeline.joined(blocks[~own], epochs), timeline.joined(blocks[own], epochs))
         for own in held
     ]
 
 
-def sample(scene: Scene, ranges: np.ndarray, n_steps: int) -> np.ndarray:
-    """The ranges, or an even sample of them if they hold more than `n_steps`."""
-    room = min(n_steps, _MOST_CELLS / scene.recording.n_units) * scene.step
+def sample(scene: Scene, ranges: np.ndarray, share: float = 1) -> np.ndarray:
+    """The ranges, or an even sample of them if they hold more than a `share` of what is fitted."""
+    room = min(share * _SAMPLE_STEPS, _MOST_CELLS / scene.recording.n_units) * scene.step
     if (total := np.diff(ranges).sum()) <= room:
         return ranges
     blocks = timeline.split(ranges, _SAMPLE_WINDOWS * scene.width)

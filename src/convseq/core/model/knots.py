@@ -1,0 +1,34 @@
+"""Knots: for each event, the time at which it enters each state of a chain, and its end.
+
+They are (events, states + 1) arrays, with NaN for the states that an event lacks.
+"""
+
+import numpy as np
+
+
+def stretched(knots: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """When each event passes some places, in states. Beyond the chain's ends the pace is 1."""
+    inside = np.clip(places, 0, knots.shape[1] - 1)
+    left = np.minimum(inside.astype(int), knots.shape[1] - 2)
+    passed = knots[:, left] + (inside - left) * np.diff(knots)[:, left]
+    answer: np.ndarray = passed + places - inside
+    return answer
+
+
+def evened(knots: np.ndarray) -> np.ndarray:
+    """The same passages, in states that typically last one step each."""
+    dwell = np.ma.median(np.ma.masked_invalid(np.diff(knots)), axis=0).filled(1.0)
+    axis = np.r_[0, (dwell + 1e-3).cumsum()]
+    places = np.linspace(0, axis[-1], max(round(axis[-1]), 2) + 1)
+    return stretched(knots, np.interp(places, axis, np.arange(len(axis))))
+
+
+def ends_of(knots: np.ndarray) -> np.ndarray:
+    """(events, 2): the first and last time of each event."""
+    return np.stack([np.fmin.reduce(knots, axis=1), np.fmax.reduce(knots, axis=1)], axis=1)
+
+
+def mostly_seen(knots: np.ndarray) -> np.ndarray:
+    """The events that have more than half of the states."""
+    answer: np.ndarray = knots[np.isfinite(knots).mean(1) > 0.5]
+    return answer
