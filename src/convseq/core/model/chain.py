@@ -105,14 +105,18 @@ def resampled(excess: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return np.diff(total[:, left] + (edges - left) * excess[:, left])
 
 
-def kinship(scene: Scene, chains: list[Chain]) -> np.ndarray:
-    """For each two chains, whether much of one's evidence is from units that matter to both."""
+def overlaps(scene: Scene, chains: list[Chain]) -> np.ndarray:
+    """[a, b] is the share of chain a's evidence that comes from units that matter to b too."""
     worths = np.zeros((len(chains), scene.recording.n_units))
     for worth, chain in zip(worths, chains, strict=True):
         worth[chain.units] = chain.worth(scene).sum(1)
-    shared = [np.minimum(worth, _MATTERS * worths).sum(1) > _KIN * worth.sum() for worth in worths]
-    kin = np.array(shared, bool).reshape(len(chains), len(chains))
-    answer: np.ndarray = kin | kin.T
+    shares = [np.minimum(worth, _MATTERS * worths).sum(1) / worth.sum() for worth in worths]
+    return np.reshape(shares, (len(chains), len(chains)))
+
+
+def kinship(shares: np.ndarray) -> np.ndarray:
+    """Which chains compete for time, given their overlaps."""
+    answer: np.ndarray = np.maximum(shares, shares.T) > _KIN
     return answer
 
 

@@ -4,6 +4,7 @@ Each fold of time is read with rates from the other folds. So every pass gives a
 likelihood, and a chain that lives on its own noise starves.
 """
 
+from copy import copy
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -23,6 +24,7 @@ _MOST_EVIDENCE = 3.0  # nats per step; richer data are tempered, since units are
 _SLOW = 3.0  # steps over which background states are smoothed, so that they cannot mimic a chain
 _WHOLE = 0.6  # of its chain, which a passage must cover to be an event
 _PRIOR_TIME = 0.1  # of the time, at the mean rates, that is added to the time outside events
+_RIVAL_PASSES = 8  # of EM, for the model with no chains
 _LEAST_LOG = -25.0  # relative to a step's best state; it keeps products within float32
 
 
@@ -57,13 +59,25 @@ class Joint:
 
     def __init__(self, counts: Counts, weight: np.ndarray) -> None:
         """Start with the background alone."""
+        self._slow = _SLOW
         self.counts, self.temper, self.strands = counts, 1.0, list[Strand]()
         self.units = rates.Units(self.tensor(counts.mean), self.tensor(weight))
-        self._states = first_states(counts, self.units)
-        self._transitions = Transitions.among(self._states.shape[1])
+        self._start_background()
         self.fit(2)
         self.reweigh()
         self.fit()
+
+    def _start_background(self) -> None:
+        self._states = first_states(self.counts, self.units)
+        self._transitions = Transitions.among(self._states.shape[1])
+
+    def without_order(self) -> "Joint":
+        """A rival with no chains, whose states may be as brief as any and come in any order."""
+        rival = copy(self)
+        rival.strands, rival._slow = [], 0.1
+        rival._start_background()
+        rival.fit(_RIVAL_PASSES, rebase=False)
+        return rival
 
     def tensor(self, values: np.ndarray) -> torch.Tensor:
         return torch.as_tensor(values, dtype=torch.float32, device=self.counts.device)
@@ -71,7 +85,8 @@ class Joint:
     def strand_at(self, knots: np.ndarray, *parents: Strand) -> Strand:
         """A chain with these events. It inherits the test of the chains that it came from."""
         p_value = min((parent.p_value for parent in parents), default=np.nan)
-        return Strand(self.counts.totals_along(knots), knots, p_value)
+        cut_short = any(parent.cut_short for parent in parents)
+        return Strand(self.counts.totals_along(knots), knots, p_value, cut_short)
 
     def set_strands(self, strands: list[Strand]) -> None:
         old = {strand: index for index, strand in enumerate(self.strands)}
@@ -102,10 +117,11 @@ class Joint:
         sizes, taken = [len(strand) for strand in own], [strand.moves for strand in own]
         return self._transitions.graph(np.array(chains, int), sizes, taken)
 
-    def fit(self, passes: int = 1) -> None:
+    def fit(self, passes: int = 1, *, rebase: bool = True) -> None:
         """Read the counts, and take the new totals and transitions from that reading."""
         for _ in range(passes):
-            self._rebase()
+            if rebase:
+                self._rebase()
             posterior, taken, links = self.read()
             chained = self.offsets[len(self.strands)]
             steps, states = self._cells.T
@@ -122,7 +138,7 @@ class Joint:
             self._estimate_states()
 
     def _estimate_states(self) -> None:
-        shares = gaussian_filter1d(self._resting, _SLOW, axis=0)
+        shares = gaussian_filter1d(self._resting, self._slow, axis=0)
         steps, states = np.nonzero(shares > LEAST_SHARE)
         self._states = self.counts.totals(steps, states, shares[steps, states], shares.shape[1])
 

@@ -12,7 +12,7 @@ from convseq.core.kernel.tally import tally
 from convseq.core.kernel.timeline import spikes_within
 from convseq.core.model import holdout
 from convseq.core.model.alone import chunks, sure_events
-from convseq.core.model.chain import Chain, Events, kinship
+from convseq.core.model.chain import Chain, Events, kinship, overlaps
 from convseq.core.model.claims import unexplained
 from convseq.core.model.counts import FOLDS, counts_of
 from convseq.core.model.joint import Joint, Strand
@@ -38,7 +38,7 @@ def scan(
     scene = replace(scene, weight=weights_of(rest, scene.width))
     nulls = runner.map(partial(_null, replace(scene, recording=rest), surrogates, seed), chains)
     # Chains of the same units compete for time. Others may run at once, so their spikes go.
-    count, family = connected_components(kinship(scene, chains))
+    count, family = connected_components(kinship(overlaps(scene, chains)))
     families = [[chains[k] for k in np.flatnonzero(family == own)] for own in range(count)]
 
     def alone(own: int) -> Scene:

@@ -1,26 +1,27 @@
 """What a fitted model amounts to: its chains as findings, less those that are background."""
 
-from itertools import combinations
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from convseq.core.model import measures, rates
-from convseq.core.model.chain import MIN_MEMBERS, Chain, Events, kinship
+from convseq.core.model.chain import MIN_MEMBERS, Chain, Events, kinship, overlaps
 from convseq.core.model.joint import LEAST_EVENTS, Joint, Strand
 from convseq.core.model.scene import Scene
 from convseq.data.intervals import contains
 
-_NEARLY = 0.9  # of a chain's gain, with which others do as well
-_UNORDERED = 0.02  # what a nat counts for if it is not owed to order
-_LEFTOVER = 0.27  # of the usual merit among chains of the same units, in all of its events
+_AHEAD = 1.0  # nats per event by which an order must beat states that come in any order
+_LEFTOVER = 0.22  # of what chains of the same units usually owe to their order, in all events
 _RARE = 0.7  # the same for one event, with which a route that is seldom taken stands
+_HOLDS = 0.75  # of a chain's evidence, which lies on the units of one that holds it
 
 
 class Finding(NamedTuple):
     """A chain, found in a window of `width` bins, with its events in the time that was fitted.
 
-    `nats` is the held-out log-likelihood of the whole recording that is lost without it.
+    `nats` is the held-out log-likelihood of the whole recording that is lost without it. It is
+    `directed` if it predicts its events better than states do that come in any order.
     """
 
     chain: Chain
@@ -29,6 +30,7 @@ class Finding(NamedTuple):
     nats: float
     p_value: float
     cut_short: bool = False
+    directed: bool = True
 
 
 def chain_of(joint: Joint, strand: Strand) -> Chain | None:
@@ -49,47 +51,48 @@ def findings_of(scene: Scene, joint: Joint, even: np.ndarray) -> list[Finding]:
     The model was fitted to the sample `even` of the recording, and to the time around some events.
     """
     epochs, everyone = scene.recording.epochs, np.arange(len(joint.strands))
-    found, indices, merits = [], [], []
+    ahead = np.r_[0, (joint.evidence - joint.without_order().evidence).cumsum()]
+    found, orders = [], []
     for k, strand in enumerate(joint.strands):
-        if chain := chain_of(joint, strand):
-            lost = measures.worth(joint, strand.spans, everyone)
-            lost -= measures.worth(joint, strand.spans, everyone[everyone != k])
-            if lost.sum() > 0:
-                events = joint.counts.events_at(strand.knots, lost / joint.temper, epochs)
-                nats = in_all(events, even, epochs)
-                found.append(
-                    Finding(chain, scene.width, events, nats, strand.p_value, strand.cut_short)
+        if not (chain := chain_of(joint, strand)):
+            continue
+        lost = measures.worth(joint, strand.spans, everyone)
+        lost -= measures.worth(joint, strand.spans, everyone[everyone != k])
+        events = joint.counts.events_at(strand.knots, lost / joint.temper, epochs)
+        around = joint.counts.within_ranges(strand.spans + np.array([-2, 2]))
+        directed = bool(np.diff(ahead[around]).mean() > _AHEAD * joint.temper)
+        order = measures.progress(joint, strand.totals) / joint.temper
+        staged = order > _AHEAD * len(events)
+        # Stages with no direction are states that happen to follow each other.
+        if lost.sum() > 0 and (directed or not staged):
+            nats = in_all(events, even, epochs)
+            found.append(
+                Finding(
+                    chain, scene.width, events, nats, strand.p_value, strand.cut_short, directed
                 )
-                indices.append(k)
-                merits.append(
-                    max(measures.progress(joint, strand.totals), 0) + _UNORDERED * lost.sum()
-                )
-    kin = kinship(scene, [finding.chain for finding in found])
-    standing = _stand_out(np.array(merits), np.array([len(own.events) for own in found]), kin)
-    kept: list[int] = []
-    for own in sorted(np.flatnonzero(standing).tolist(), key=lambda own: -found[own].nats):
-        pairs = combinations((other for other in kept if kin[own, other]), 2)
-        strangers = [(indices[a], indices[b]) for a, b in pairs if not kin[a, b]]
-        if not _is_two_at_once(joint, indices[own], strangers):
-            kept.append(own)
-    return [found[own] for own in kept]
+            )
+            orders.append(order * staged)
+    kept = _stand_out(scene, found, np.array(orders))
+    return sorted(compress(found, kept), key=lambda finding: -finding.nats)
 
 
-def _stand_out(merit: np.ndarray, n_events: np.ndarray, kin: np.ndarray) -> np.ndarray:
-    """What an inexact fit leaves of strong sequences makes small chains of the same units."""
-    weights, each = kin * merit / (kin @ merit)[:, None], merit / n_events
-    answer: np.ndarray = (merit > _LEFTOVER * weights @ merit) | (each > _RARE * weights @ each)
+def _stand_out(scene: Scene, found: list[Finding], order: np.ndarray) -> np.ndarray:
+    """Which chains are more than a by-product of others, given the nats that they owe to order.
+
+    What an inexact fit leaves of strong sequences makes small chains of the same units. Two
+    sequences that run at once make a chain that holds them both.
+    """
+    shares, nats = (
+        overlaps(scene, [own.chain for own in found]),
+        np.array([own.nats for own in found]),
+    )
+    kin, each = kinship(shares), order / [len(own.events) for own in found]
+    weights = kin * order / (kin @ order + 1e-9)[:, None]
+    stands = (order > _LEFTOVER * weights @ order) | (each > _RARE * weights @ each)
+    stands |= ~(kin & (nats > nats[:, None])).any(1)
+    holds = (shares.T > _HOLDS) & stands & (nats > nats[:, None])
+    answer: np.ndarray = stands & ~((holds @ ~kin) & holds).any(1)
     return answer
-
-
-def _is_two_at_once(joint: Joint, k: int, pairs: list[tuple[int, int]]) -> bool:
-    """Whether two chains of different units, if they could run at once, would do as well."""
-    if not pairs:
-        return False
-    spans, involved = joint.strands[k].spans, {k, *(own for pair in pairs for own in pair)}
-    background = measures.worth(joint, spans, []).sum()
-    gain = {own: measures.worth(joint, spans, [own]).sum() - background for own in involved}
-    return any(max(gain[a], gain[b]) < gain[k] < (gain[a] + gain[b]) / _NEARLY for a, b in pairs)
 
 
 def in_all(events: Events, even: np.ndarray, ranges: np.ndarray) -> float:

@@ -20,7 +20,6 @@ from convseq.core.stats.member import member_q_values
 from convseq.core.stats.order import TAKES_PART, order_p_value
 from convseq.core.stats.sequence import trials
 
-_FEW_STATES = 7  # a chain with fewer is too coarse to time its events well
 _MOST_EVENTS = 200  # enough to time any unit, and to test its order
 
 
@@ -96,14 +95,14 @@ def _search(recording: Recording, plan: Plan, runner: Runner) -> tuple[list[Find
         while not answers or (any(probes) and len(answers) < scales.MOST_WINDOWS):
             scene = scene_of(recording, scales.best_window(widths, probes), device)
             answers += runner.map(search, [scene.width])
-            found += scales.novel(scene, answers[-1].found, found)
+            found = scales.combined(scene, found + answers[-1].found)
             probes = scales.unaccounted(scene, probes, found)
     else:
         runner.enter("Searching", 0)
         answers = sorted(runner.map(search, widths), key=lambda answer: -answer.nats)
-        for answer in (answer for answer in answers if answer.found):
-            scene = scene_of(recording, answer.found[0].width, device)
-            found += scales.novel(scene, answer.found, found)
+        found = [finding for answer in answers for finding in answer.found]
+        if len(widths) > 1:
+            found = scales.combined(scene_of(recording, widths[0], device), found)
     found = sorted(found, key=lambda finding: -finding.nats)[: plan.most]
     spare = [finding for answer in answers for finding in answer.spare]
     return found + spare[: max((plan.n_sequences or 0) - len(found), 0)], answers[0].loss
@@ -118,8 +117,8 @@ def _search_one(recording: Recording, plan: Plan, device: str, width: int) -> Se
         return Search(scene, plan.how, plan.alpha, plan.seed, rivals, bounded, plan.most).run()
 
     answer = searched(width, not plan.automatic)
-    size = max((finding.chain.n_states for finding in answer.found), default=_FEW_STATES)
-    if not plan.automatic and size < _FEW_STATES and width // 3 >= STEPS_PER_WINDOW:
+    size = max((finding.chain.n_states for finding in answer.found), default=scales.FEW_STATES)
+    if not plan.automatic and size < scales.FEW_STATES and width // 3 >= STEPS_PER_WINDOW:
         answer = max(answer, searched(width // 3, False), key=lambda own: own.nats)
     return answer
 
@@ -131,10 +130,11 @@ def _without_others(scene: Scene, findings: list[Finding], own: Finding) -> Scen
 
 def _tested(plan: Plan, n_tests: int, task: tuple[Scene, Finding]) -> Sequence:
     """Test a finding's members and order, and time its units."""
-    scene, (chain, _, events, nats, p_value, cut_short) = task
+    scene, (chain, _, events, nats, p_value, cut_short, directed) = task
     count = min(len(events), _MOST_EVENTS)
     q_value = member_q_values(scene, chain, count)
-    order = order_p_value(scene, trials(scene, chain, scene.recording.epochs, count))
+    epochs = scene.recording.epochs
+    order = order_p_value(scene, trials(scene, chain, epochs, count)) if directed else 1.0
     member, order = q_value <= plan.alpha, float(np.clip(order * n_tests, 1e-300, 1))
     if np.isnan(p_value):
         q_value, order = q_value * np.nan, np.nan

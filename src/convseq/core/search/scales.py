@@ -7,7 +7,7 @@ import numpy as np
 
 from convseq.core.kernel.timeline import Recording
 from convseq.core.model import holdout, measures
-from convseq.core.model.chain import Chain, Events, kinship
+from convseq.core.model.chain import Chain, Events, kinship, overlaps
 from convseq.core.model.counts import counts_of
 from convseq.core.model.joint import Joint
 from convseq.core.model.scene import Scene, scene_of
@@ -17,6 +17,7 @@ from convseq.core.search.rounds import propose, seeds_in
 
 BETWEEN = 3  # windows that may be chosen for each one that is probed
 MOST_WINDOWS = 3  # that are searched
+FEW_STATES = 7  # a chain with fewer is too coarse to time its events well
 _RATIO = 3.0  # between the windows that are probed, at most
 _PROBE_SHARE = 0.215  # of the time that a search fits
 _PROBE_CHAINS = 10
@@ -84,12 +85,12 @@ def best_window(widths: list[int], probes: list[list[Probe]]) -> int:
 def unaccounted(scene: Scene, probes: list[list[Probe]], found: list[Finding]) -> list[list[Probe]]:
     """The probes that are more than other views of what a search in `scene` has found."""
     top = max(sum(own.worth for own in rung) for rung in probes)
-    left = []
+    left, timed = [], [own for own in found if own.chain.n_states >= FEW_STATES]
     for rung in probes:
         strangers, echoes = [], []
         for own in rung:
             finer = scene.step / own.chain.step
-            kin = _kin_of(scene, own.chain, found)
+            kin = _kin_of(scene, own.chain, timed)
             if not kin and max(finer, 1 / finer) > _RATIO:
                 strangers.append(own)
             elif kin and finer > _RATIO and not _is_piece(own.events, kin):
@@ -107,20 +108,22 @@ def _centre_of_peak(gains: np.ndarray) -> float:
     )
 
 
-def novel(scene: Scene, found: list[Finding], known: list[Finding]) -> list[Finding]:
-    """The findings that are neither pieces of known ones, nor made of them."""
-
-    def is_new(own: Finding) -> bool:
-        kin = _kin_of(scene, own.chain, known)
-        return not _is_piece(
-            own.events, [other for other in kin if other.width > own.width]
-        ) and not any(_is_piece(other.events, [own]) for other in kin if other.width < own.width)
-
-    return [own for own in found if is_new(own)]
+def combined(scene: Scene, found: list[Finding]) -> list[Finding]:
+    """Of the findings of several windows, those that are not pieces of earlier ones, nor made of
+    them. Those with too few states come last."""
+    kept: list[Finding] = []
+    for own in sorted(found, key=lambda own: own.chain.n_states < FEW_STATES):
+        kin = _kin_of(scene, own.chain, [other for other in kept if other.width != own.width])
+        wholes = [other for other in kin if other.width > own.width]
+        pieces = (_is_piece(other.events, [own]) for other in kin if other.width < own.width)
+        if not (_is_piece(own.events, wholes) or any(pieces)):
+            kept.append(own)
+    return kept
 
 
 def _kin_of(scene: Scene, chain: Chain, found: list[Finding]) -> list[Finding]:
-    return list(compress(found, kinship(scene, [chain, *(own.chain for own in found)])[0, 1:]))
+    shares = overlaps(scene, [chain, *(own.chain for own in found)])
+    return list(compress(found, kinship(shares)[0, 1:]))
 
 
 def _is_piece(events: Events, wholes: list[Finding]) -> bool:

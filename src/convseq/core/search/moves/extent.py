@@ -13,13 +13,14 @@ from convseq.core.model.joint import LEAST_EVENTS, Joint, Strand
 from convseq.core.model.knots import ends_of, evened, mostly_seen, stretched
 
 LEAST_PROGRESS = 3.0  # nats per event that a chain must owe to its order, lest it be a state
+_STATE_SHARE = 0.15  # of its gain; a long chain that owes less to its order is a state
 _BRIEF = 16  # states; units that stay active together for longer, in no order, are in a state
 _LEAST_STATES = 4
 _WINDOW_STATES = 28  # in a given window, with room for the fields at its edges
 _FREE_STATES = 34  # in a chosen window, unless the events keep time
 _MOST_STATES = 400
 _KEEPS_TIME = 0.1  # the interquartile range of the events' lengths, as a share of their median
-_CUT_SHORT = 0.2  # of its gain; a chain that loses less to the window has lost only its fringes
+_CUT_SHORT = 0.6  # of its gain per step, which a chain that was cut would still earn beyond the cut
 _REACH = 7  # steps; how far a chain may grow at once, and the longest gap that a join bridges
 _TOLL = 0.12  # of a chain's typical gain per step, which each of its steps must earn
 _TAKEOVER = 0.9  # of a weaker chain's gain, with which a stronger one may take its time
@@ -41,8 +42,7 @@ def reshape(joint: Joint, bounded: bool) -> None:
             continue
         knots = evened(_single_periods(joint, k))
         size, totals = knots.shape[1] - 1, joint.counts.totals_along(knots)
-        least = LEAST_PROGRESS * len(knots) * joint.temper
-        if size > _BRIEF and measures.progress(joint, totals, size) < least * _STATE:
+        if size > _BRIEF and _is_state(joint, totals, len(knots)):
             states.append(totals.sum(1, keepdims=True))
             continue
         parts = turf.claim(k, knots, _room(knots, bounded))
@@ -60,7 +60,13 @@ def reshape(joint: Joint, bounded: bool) -> None:
         joint.add_state(totals)
 
 
-_STATE = 0.5
+def _is_state(joint: Joint, totals: np.ndarray, n_events: int) -> bool:
+    """Whether a chain does about as well with the same rates all along."""
+    ratios = joint.held_out(totals)
+    gain, flat = (
+        measures.gains(joint, totals, own).sum() for own in (ratios, ratios.mean(1, keepdim=True))
+    )
+    return bool(gain - flat < min(_STATE_SHARE * gain, LEAST_PROGRESS * n_events * joint.temper))
 
 
 class _Turf:
@@ -87,7 +93,7 @@ class _Turf:
             return np.bincount(state, share * values, size + 2 * margin)
 
         gain = measures.gains(joint, totals) - along(self._background[step])
-        waits = _waits(gain, knots)
+        waits, alone = _waits(gain, knots), _smooth(gain)
         outside = (state < margin) | (state >= margin + size)
         closed = self._claimed[step] | (outside & (joint.holder[step] == k))
         weaker = along(self._held[step] * (outside & ~closed))
@@ -97,13 +103,17 @@ class _Turf:
         for start, stop in pairwise([0, *waits, len(gain)]):
             if min(stop, margin + size) - max(start, margin) < min(_LEAST_STATES, size):
                 continue
-            first, last = whole = _trimmed(gain, time, start, stop)
+            first, last = _trimmed(gain, time, start, stop)
             if last - first > room:
                 first += int(np.convolve(gain[first:last], np.hanning(room), "valid").argmax())
                 first, last = _trimmed(gain, time, first, first + room)
             kept = mostly_seen(knots[:, first : last + 1])
             if last - first >= _LEAST_STATES and len(kept) >= LEAST_EVENTS:
-                cut = gain[first:last].sum() < (1 - _CUT_SHORT) * gain[slice(*whole)].sum()
+                beyond = alone[np.clip([first - 3, last + 2], 0, len(alone) - 1)].max()
+                cut = (
+                    last - first > room - _LEAST_STATES
+                    and beyond > _CUT_SHORT * alone[first:last].mean()
+                )
                 made.append(Strand(totals[:, first:last], kept, cut_short=bool(cut)))
                 self._claimed[step[(state >= first) & (state < last)]] = True
         return made
@@ -147,7 +157,9 @@ def _smooth(gain: np.ndarray) -> np.ndarray:
 def _trimmed(gain: np.ndarray, time: np.ndarray, first: int, last: int) -> tuple[int, int]:
     """The run of states, from `first` to `last` at most, that earns most after its toll."""
     smooth = _smooth(gain)[first:last]
-    net = (gain - _TOLL * np.average(smooth, weights=smooth) * time)[first:last]
+    toll = _TOLL * np.average(smooth, weights=smooth)
+    # Compressed, so that a few strong states do not pay for a long silence before them.
+    net = np.arcsinh(gain[first:last] / toll) - np.arcsinh(time[first:last])
     running = np.r_[0, net.cumsum()]
     stop = int((running - np.minimum.accumulate(running)).argmax())
     start = int(running[: stop + 1].argmin())

@@ -49,16 +49,13 @@ def split(joint: Joint) -> bool:
         count = len(strand.knots)
         knots = strand.knots[np.linspace(0, count - 1, min(count, _MOST_EVENTS)).astype(int)]
         kind = _two_kinds(joint, knots) if count > 2 * LEAST_EVENTS + 1 else None
-        if kind is None or _gain_apart(joint, knots[kind], knots[~kind]) < _HOPELESS:
+        if kind is None:
             made.append(strand)
         else:
             made += [joint.strand_at(knots[own], strand) for own in (kind, ~kind)]
     changed = len(made) > len(joint.strands)
     joint.set_strands(made)
     return changed
-
-
-_HOPELESS = -0.2
 
 
 def _two_kinds(joint: Joint, knots: np.ndarray) -> np.ndarray | None:
