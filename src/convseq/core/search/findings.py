@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from convseq.core.model import measures, rates
+from convseq.core.model.alone import sure_events
 from convseq.core.model.chain import MIN_MEMBERS, Chain, Events, kinship, overlaps
 from convseq.core.model.joint import LEAST_EVENTS, Joint, Strand
 from convseq.core.model.scene import Scene
@@ -14,7 +15,7 @@ from convseq.data.intervals import contains
 _AHEAD = 1.0  # nats per event by which an order must beat states that come in any order
 _LEFTOVER = 0.22  # of what chains of the same units usually owe to their order, in all events
 _RARE = 0.7  # the same for one event, with which a route that is seldom taken stands
-_HOLDS = 0.75  # of a chain's evidence, which lies on the units of one that holds it
+_MOSTLY = 0.65  # of a chain's evidence or of its events
 
 
 class Finding(NamedTuple):
@@ -80,7 +81,7 @@ def _stand_out(scene: Scene, found: list[Finding], order: np.ndarray) -> np.ndar
     """Which chains are more than a by-product of others, given the nats that they owe to order.
 
     What an inexact fit leaves of strong sequences makes small chains of the same units. Two
-    sequences that run at once make a chain that holds them both.
+    sequences that run at once make a variant of one of them.
     """
     shares, nats = (
         overlaps(scene, [own.chain for own in found]),
@@ -88,15 +89,28 @@ def _stand_out(scene: Scene, found: list[Finding], order: np.ndarray) -> np.ndar
     )
     kin, each = kinship(shares), order / [len(own.events) for own in found]
     weights = kin * order / (kin @ order + 1e-9)[:, None]
-    stands = (order > _LEFTOVER * weights @ order) | (each > _RARE * weights @ each)
+    stands: np.ndarray = (order > _LEFTOVER * weights @ order) | (each > _RARE * weights @ each)
     stands |= ~(kin & (nats > nats[:, None])).any(1)
-    holds = (shares.T > _HOLDS) & stands & (nats > nats[:, None])
-    answer: np.ndarray = stands & ~((holds @ ~kin) & holds).any(1)
-    return answer
+    holds = (shares.T > _MOSTLY) & stands & (nats > nats[:, None])
+    for own, stranger in np.argwhere((holds @ ~kin) & stands[:, None] & stands):
+        stands[own] &= not _coincides(scene, found[own].events, found[stranger].chain)
+    return stands
+
+
+def _coincides(scene: Scene, events: Events, chain: Chain) -> bool:
+    """Whether the chain, if it need not compete, runs during most of the events."""
+    spans = sure_events(scene, chain).knots[:, [0, -1]]
+    first, last = events.knots[:, 0], events.knots[:, -1]
+    return bool(
+        np.mean(np.searchsorted(spans[:, 0], last) > np.searchsorted(spans[:, 1], first)) > _MOSTLY
+    )
 
 
 def in_all(events: Events, even: np.ndarray, ranges: np.ndarray) -> float:
     """The summed score that the ranges would give, judging by the events in a sample of them."""
     sampled = contains(even, events.middles)
     share = np.diff(even).sum() / np.diff(ranges).sum()
-    return float(max(events.score.sum(), events.score[sampled].sum() / share))
+    # Any sample holds a few events of something, which say little about the rest.
+    trusted = max(1 - LEAST_EVENTS / max(sampled.sum(), 1), 0)
+    estimate = events.score[sampled].sum() * (1 + trusted * (1 / share - 1))
+    return float(max(events.score.sum(), estimate))

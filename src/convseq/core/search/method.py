@@ -117,7 +117,10 @@ def _search_one(recording: Recording, plan: Plan, device: str, width: int) -> Se
         return Search(scene, plan.how, plan.alpha, plan.seed, rivals, bounded, plan.most).run()
 
     answer = searched(width, not plan.automatic)
-    size = max((finding.chain.n_states for finding in answer.found), default=scales.FEW_STATES)
+    size = max(
+        (own.chain.n_states for own in answer.found if own.nats > answer.found[0].nats / 8),
+        default=scales.FEW_STATES,
+    )
     if not plan.automatic and size < scales.FEW_STATES and width // 3 >= STEPS_PER_WINDOW:
         answer = max(answer, searched(width // 3, False), key=lambda own: own.nats)
     return answer

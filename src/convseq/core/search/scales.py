@@ -1,7 +1,7 @@
 """The step sizes to search when no window is given, and one account of each sequence among them."""
 
 from itertools import compress
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -53,6 +53,9 @@ class Probe(NamedTuple):
         return self.nats / (1 + (_CLEAR_ORDER / self.order) ** 6)
 
 
+_Found = TypeVar("_Found", Finding, Probe)
+
+
 def probe(recording: Recording, device: str, width: int) -> list[Probe]:
     scene, epochs = scene_of(recording, width, device), recording.epochs
     even = holdout.sample(scene, epochs, _PROBE_SHARE)
@@ -85,17 +88,18 @@ def best_window(widths: list[int], probes: list[list[Probe]]) -> int:
 def unaccounted(scene: Scene, probes: list[list[Probe]], found: list[Finding]) -> list[list[Probe]]:
     """The probes that are more than other views of what a search in `scene` has found."""
     top = max(sum(own.worth for own in rung) for rung in probes)
+    searched = [own for rung in probes for own in rung if _is_near(scene, own)]
     left, timed = [], [own for own in found if own.chain.n_states >= FEW_STATES]
     for rung in probes:
         strangers, echoes = [], []
-        for own in rung:
-            finer = scene.step / own.chain.step
+        for own in (own for own in rung if not _is_near(scene, own)):
             kin = _kin_of(scene, own.chain, timed)
-            if not kin and max(finer, 1 / finer) > _RATIO:
+            if not kin and not _kin_of(scene, own.chain, searched):
                 strangers.append(own)
-            elif kin and finer > _RATIO and not _is_piece(own.events, kin):
+            elif own.chain.step < scene.step and not _is_piece(own.events, kin):
                 echoes.append(own)
-        left.append(strangers + echoes * (sum(own.worth for own in echoes) > _FAINTEST * top))
+        audible = sum(own.worth for own in echoes) > _FAINTEST * top
+        left.append(strangers + echoes if audible else strangers)
     return left
 
 
@@ -121,7 +125,11 @@ def combined(scene: Scene, found: list[Finding]) -> list[Finding]:
     return kept
 
 
-def _kin_of(scene: Scene, chain: Chain, found: list[Finding]) -> list[Finding]:
+def _is_near(scene: Scene, own: Probe) -> bool:
+    return bool(abs(np.log(scene.step / own.chain.step)) <= np.log(_RATIO))
+
+
+def _kin_of(scene: Scene, chain: Chain, found: list[_Found]) -> list[_Found]:
     shares = overlaps(scene, [chain, *(own.chain for own in found)])
     return list(compress(found, kinship(shares)[0, 1:]))
 

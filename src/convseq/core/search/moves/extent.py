@@ -23,7 +23,7 @@ _KEEPS_TIME = 0.1  # the interquartile range of the events' lengths, as a share 
 _CUT_SHORT = 0.6  # of its gain per step, which a chain that was cut would still earn beyond the cut
 _REACH = 7  # steps; how far a chain may grow at once, and the longest gap that a join bridges
 _TOLL = 0.12  # of a chain's typical gain per step, which each of its steps must earn
-_TAKEOVER = 0.9  # of a weaker chain's gain, with which a stronger one may take its time
+_TAKEOVER = 0.7  # of a weaker chain's gain, with which a stronger one may take its time
 _LULL = 0.75  # of the gain on both sides; two whole steps' worth below this make a lull
 _LOOSE = 1.5  # steps; the interquartile range of the time in a lull, if it is a wait
 _REPEAT = 0.3  # the likeness to itself, at some lag, of a pattern that holds a repeat
@@ -98,7 +98,11 @@ class _Turf:
         closed = self._claimed[step] | (outside & (joint.holder[step] == k))
         weaker = along(self._held[step] * (outside & ~closed))
         gain -= np.maximum(along(self._held[step] * closed), 0)
-        gain -= weaker * (_smooth(gain) < _TAKEOVER * _smooth(weaker))
+        # A rarer chain may be a branch, which a blur of all branches would nearly match.
+        sizes = np.array([*(len(strand.spans) for strand in joint.strands), 0])
+        branch = sizes[joint.holder[step]] < _FOLLOWS * len(knots)
+        asked = along(self._held[step] * (outside & ~closed) * np.where(branch, 1, _TAKEOVER))
+        gain -= weaker * (_smooth(gain) < _smooth(asked))
         time, made = np.maximum(totals[..., -1].sum(0) / len(knots), 1), []
         for start, stop in pairwise([0, *waits, len(gain)]):
             if min(stop, margin + size) - max(start, margin) < min(_LEAST_STATES, size):

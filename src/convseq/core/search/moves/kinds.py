@@ -22,7 +22,7 @@ _ALIKE = 0.55  # below this, they are merged only if one predicts better than tw
 _DISTINCT = 1.1  # times the log of their events; the separation at which two chains stand
 _BEYOND_DOUBT = 7.0  # the same, if one predicts better than two
 _GAIN_WORTH = 6.0  # SDs of separation, for each nat per step that two chains gain over one
-_OTHER_PACE = 1.4  # times as long; beyond this, the pace alone tells two chains apart
+_OTHER_PACE = 1.8  # times as long; the model tells such chains apart by their pace alone
 _WORTH_A_SPLIT = 3.0  # the separation at which a split is tried; a bell cut in half gives 2.7
 _MIXED = 0.8  # of the alternations that chance would give; fewer suggest drift
 _MOST_EVENTS = 300  # that are compared with each other
@@ -96,8 +96,8 @@ def merge(joint: Joint) -> bool:
         beyond = states - np.clip(states, *(path[[0, -1], 0] + 0.5))
         aligned = stretched(strands[b].knots, np.interp(states, *(path.T + 0.5)) + beyond)
         gain, covered = _gain_apart(joint, strands[a].knots, aligned), np.ptp(path, axis=0) + 1
-        pace = covered.max() / covered.min()
-        if (gain < 0 or likeness > _ALIKE) and not _are_distinct(joint, a, b, gain, pace):
+        paces = covered.max() > _OTHER_PACE * covered.min()
+        if (gain < 0 or likeness > _ALIKE) and (paces or not _are_distinct(joint, a, b, gain)):
             made.append(joint.strand_at(np.r_[strands[a].knots, aligned], strands[a], strands[b]))
             free[[a, b]] = False
     joint.set_strands([*(s for s, left in zip(strands, free, strict=True) if left), *made])
@@ -111,13 +111,13 @@ def _gain_apart(joint: Joint, first: np.ndarray, second: np.ndarray) -> float:
     return float((gains[0] + gains[1] - gains[2]) / (one + other)[..., -1].sum())
 
 
-def _are_distinct(joint: Joint, a: int, b: int, gain: float, pace: float) -> bool:
+def _are_distinct(joint: Joint, a: int, b: int, gain: float) -> bool:
     """More is asked of many events, whose rates are known well enough to show any difference."""
     spans = np.r_[joint.strands[a].spans, joint.strands[b].spans]
     order = np.argsort(spans[:, 0])
     preference = (measures.worth(joint, spans, [a]) - measures.worth(joint, spans, [b]))[order]
     kind = order < len(joint.strands[a].spans)
-    needed = _DISTINCT * np.log(min(len(kind), _MOST_EVENTS)) * max(pace / _OTHER_PACE, 1)
+    needed = _DISTINCT * np.log(min(len(kind), _MOST_EVENTS))
     apart = (separation(preference, kind) + _GAIN_WORTH * gain) * mixing(kind)
     return bool(apart >= max(needed, _BEYOND_DOUBT * (gain < 0)))
 
