@@ -116,7 +116,7 @@ def test_no_window_is_needed_and_replay_needs_no_speeds(run, tmp_path):
     )
     status, out, _ = run("apply Łukasz.nwb Łukasz.nwb --epochs rest --speeds replay --report")
     assert status == 0 and "names shuffled, the same scan finds 0." in out
-    assert 36 <= len(convseq.read_nwb("Łukasz.convseq.nwb").events) <= 42
+    assert 36 <= len(convseq.read_nwb("Łukasz.convseq.nwb").events) <= 44
 
 
 def test_a_name_that_the_terminal_cannot_show(recording, monkeypatch):

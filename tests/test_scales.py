@@ -8,7 +8,7 @@ from convseq import detect_sequences, simulate
 from convseq.simulate import Planted, plant
 
 
-@pytest.mark.xfail(strict=True, reason="brief events that interrupt a slow sequence shorten it")
+@pytest.mark.xfail(strict=True, reason="brief events that interrupt a slow sequence part it in two")
 def test_sequences_a_hundredfold_apart(tmp_path):
     both = [Planted(range(15), 0.05, 60, 0.002), Planted(range(15, 45), 5, 25, 0.15, 0.05)]
     simulation = plant(both, n_units=50, duration=400, rate=0.2, overlap=True)
@@ -21,7 +21,6 @@ def test_sequences_a_hundredfold_apart(tmp_path):
     assert convseq.read_nwb(tmp_path / "both.nwb") == result
 
 
-@pytest.mark.xfail(strict=True, reason="sparse forward and reverse replays end in one chain")
 def test_a_run_and_its_replay_stay_apart():
     result = detect_sequences(simulate.run_and_replay(n_bursts=0).spikes)
     assert sorted(result.sequences["duration"]) == pytest.approx([0.25, 0.25, 3], rel=0.15)

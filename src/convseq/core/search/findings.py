@@ -12,7 +12,7 @@ from convseq.core.model.joint import LEAST_EVENTS, Joint, Strand
 from convseq.core.model.scene import Scene
 from convseq.data.intervals import contains
 
-_AHEAD = 1.0  # nats per event by which an order must beat states that come in any order
+_MARGIN = 1.0  # nats per event, below which a difference between two accounts is noise
 _LEFTOVER = 0.22  # of what chains of the same units usually owe to their order, in all events
 _RARE = 0.7  # the same for one event, with which a route that is seldom taken stands
 _MOSTLY = 0.65  # of a chain's evidence or of its events
@@ -22,7 +22,7 @@ class Finding(NamedTuple):
     """A chain, found in a window of `width` bins, with its events in the time that was fitted.
 
     `nats` is the held-out log-likelihood of the whole recording that is lost without it. It is
-    `directed` if it predicts its events better than states do that come in any order.
+    `directed` unless states that come in any order predict its events better.
     """
 
     chain: Chain
@@ -61,9 +61,9 @@ def findings_of(scene: Scene, joint: Joint, even: np.ndarray) -> list[Finding]:
         lost -= measures.worth(joint, strand.spans, everyone[everyone != k])
         events = joint.counts.events_at(strand.knots, lost / joint.temper, epochs)
         around = joint.counts.within_ranges(strand.spans + np.array([-2, 2]))
-        directed = bool(np.diff(ahead[around]).mean() > _AHEAD * joint.temper)
+        directed = bool(np.diff(ahead[around]).mean() > -_MARGIN * joint.temper)
         order = measures.progress(joint, strand.totals) / joint.temper
-        staged = order > _AHEAD * len(events)
+        staged = order > _MARGIN * len(events)
         # Stages with no direction are states that happen to follow each other.
         if lost.sum() > 0 and (directed or not staged):
             nats = in_all(events, even, epochs)
@@ -87,11 +87,12 @@ def _stand_out(scene: Scene, found: list[Finding], order: np.ndarray) -> np.ndar
         overlaps(scene, [own.chain for own in found]),
         np.array([own.nats for own in found]),
     )
-    kin, each = kinship(shares), order / [len(own.events) for own in found]
+    counts = np.array([len(own.events) for own in found])
+    kin, each = kinship(shares), order / counts
     weights = kin * order / (kin @ order + 1e-9)[:, None]
     stands: np.ndarray = (order > _LEFTOVER * weights @ order) | (each > _RARE * weights @ each)
     stands |= ~(kin & (nats > nats[:, None])).any(1)
-    holds = (shares.T > _MOSTLY) & stands & (nats > nats[:, None])
+    holds = (shares.T > _MOSTLY) & stands & (_MOSTLY * counts > counts[:, None])
     for own, stranger in np.argwhere((holds @ ~kin) & stands[:, None] & stands):
         stands[own] &= not _coincides(scene, found[own].events, found[stranger].chain)
     return stands

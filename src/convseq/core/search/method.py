@@ -20,6 +20,7 @@ from convseq.core.stats.member import member_q_values
 from convseq.core.stats.order import TAKES_PART, order_p_value
 from convseq.core.stats.sequence import trials
 
+_LEADING = 0.125  # of the best finding's nats; weaker ones have no say in the step
 _MOST_EVENTS = 200  # enough to time any unit, and to test its order
 
 
@@ -117,10 +118,8 @@ def _search_one(recording: Recording, plan: Plan, device: str, width: int) -> Se
         return Search(scene, plan.how, plan.alpha, plan.seed, rivals, bounded, plan.most).run()
 
     answer = searched(width, not plan.automatic)
-    size = max(
-        (own.chain.n_states for own in answer.found if own.nats > answer.found[0].nats / 8),
-        default=scales.FEW_STATES,
-    )
+    leading = [own for own in answer.found if own.nats > _LEADING * answer.found[0].nats]
+    size = max((own.chain.n_states for own in leading), default=scales.FEW_STATES)
     if not plan.automatic and size < scales.FEW_STATES and width // 3 >= STEPS_PER_WINDOW:
         answer = max(answer, searched(width // 3, False), key=lambda own: own.nats)
     return answer
