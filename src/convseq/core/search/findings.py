@@ -15,6 +15,7 @@ from convseq.data.intervals import contains
 _MARGIN = 1.0  # nats per event, below which a difference between two accounts is noise
 _LEFTOVER = 0.22  # of what chains of the same units usually owe to their order, in all events
 _RARE = 0.7  # the same for one event, with which a route that is seldom taken stands
+_HARDLY = 0.1  # of their evidence, which sequences share at most if they can run at once
 _MOSTLY = 0.65  # of a chain's evidence or of its events
 
 
@@ -93,7 +94,9 @@ def _stand_out(scene: Scene, found: list[Finding], order: np.ndarray) -> np.ndar
     stands: np.ndarray = (order > _LEFTOVER * weights @ order) | (each > _RARE * weights @ each)
     stands |= ~(kin & (nats > nats[:, None])).any(1)
     holds = (shares.T > _MOSTLY) & stands & (_MOSTLY * counts > counts[:, None])
-    for own, stranger in np.argwhere((holds @ ~kin) & stands[:, None] & stands):
+    for own, stranger in np.argwhere(
+        (holds @ (np.maximum(shares, shares.T) < _HARDLY)) & stands[:, None] & stands
+    ):
         stands[own] &= not _coincides(scene, found[own].events, found[stranger].chain)
     return stands
 

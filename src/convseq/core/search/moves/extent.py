@@ -45,9 +45,9 @@ def reshape(joint: Joint, bounded: bool) -> None:
         if size > _BRIEF and _is_state(joint, totals, len(knots)):
             states.append(totals.sum(1, keepdims=True))
             continue
-        parts = turf.claim(
-            k, knots, _room(knots, bounded) if size < 2 * _FREE_STATES else _MOST_STATES
-        )
+        # What is this long was joined because it keeps time.
+        room = _MOST_STATES if size > 2 * _FREE_STATES else _room(knots, bounded)
+        parts = turf.claim(k, knots, room)
         for part in parts:
             part.p_value, part.cut_short = strand.p_value, part.cut_short and bounded
         if len(parts) == 1:  # it keeps its links

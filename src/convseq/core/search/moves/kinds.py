@@ -23,6 +23,7 @@ _DISTINCT = 1.1  # times the log of their events; the separation at which two ch
 _BEYOND_DOUBT = 7.0  # the same, if one predicts better than two
 _GAIN_WORTH = 6.0  # SDs of separation, for each nat per step that two chains gain over one
 _OTHER_PACE = 1.8  # times as long; the model tells such chains apart by their pace alone
+_END_TO_END = 0.8  # of each chain, which must match for one to be the other at another pace
 _WORTH_A_SPLIT = 3.0  # the separation at which a split is tried; a bell cut in half gives 2.7
 _MIXED = 0.8  # of the alternations that chance would give; fewer suggest drift
 _MOST_EVENTS = 300  # that are compared with each other
@@ -96,7 +97,8 @@ def merge(joint: Joint) -> bool:
         beyond = states - np.clip(states, *(path[[0, -1], 0] + 0.5))
         aligned = stretched(strands[b].knots, np.interp(states, *(path.T + 0.5)) + beyond)
         gain, covered = _gain_apart(joint, strands[a].knots, aligned), np.ptp(path, axis=0) + 1
-        paces = covered.max() > _OTHER_PACE * covered.min()
+        sizes = np.array([len(strands[a]), len(strands[b])])
+        paces = sizes.max() > _OTHER_PACE * sizes.min() and (covered > _END_TO_END * sizes).all()
         if (gain < 0 or likeness > _ALIKE) and (paces or not _are_distinct(joint, a, b, gain)):
             made.append(joint.strand_at(np.r_[strands[a].knots, aligned], strands[a], strands[b]))
             free[[a, b]] = False
