@@ -93,10 +93,9 @@ def _stand_out(scene: Scene, found: list[Finding], order: np.ndarray) -> np.ndar
     weights = kin * order / (kin @ order + 1e-9)[:, None]
     stands: np.ndarray = (order > _LEFTOVER * weights @ order) | (each > _RARE * weights @ each)
     stands |= ~(kin & (nats > nats[:, None])).any(1)
-    holds = (shares.T > _MOSTLY) & stands & (_MOSTLY * counts > counts[:, None])
-    for own, stranger in np.argwhere(
-        (holds @ (np.maximum(shares, shares.T) < _HARDLY)) & stands[:, None] & stands
-    ):
+    commoner = stands & (_MOSTLY * counts > counts[:, None])
+    holds, strangers = (shares.T > _MOSTLY) & commoner, np.maximum(shares, shares.T) < _HARDLY
+    for own, stranger in np.argwhere((holds @ strangers) & commoner & stands[:, None]):
         stands[own] &= not _coincides(scene, found[own].events, found[stranger].chain)
     return stands
 

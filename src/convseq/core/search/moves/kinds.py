@@ -20,8 +20,8 @@ from convseq.core.model.states import BURST_STEPS
 _RELATED = 0.3  # the likeness below which two chains are never merged
 _ALIKE = 0.55  # below this, they are merged only if one predicts better than two
 _DISTINCT = 1.1  # times the log of their events; the separation at which two chains stand
-_BEYOND_DOUBT = 7.0  # the same, if one predicts better than two
 _GAIN_WORTH = 6.0  # SDs of separation, for each nat per step that two chains gain over one
+_LOSS_WORTH = 16.0  # the same, if they lose
 _OTHER_PACE = 1.8  # times as long; the model tells such chains apart by their pace alone
 _END_TO_END = 0.8  # of each chain, which must match for one to be the other at another pace
 _WORTH_A_SPLIT = 3.0  # the separation at which a split is tried; a bell cut in half gives 2.7
@@ -120,8 +120,8 @@ def _are_distinct(joint: Joint, a: int, b: int, gain: float) -> bool:
     preference = (measures.worth(joint, spans, [a]) - measures.worth(joint, spans, [b]))[order]
     kind = order < len(joint.strands[a].spans)
     needed = _DISTINCT * np.log(min(len(kind), _MOST_EVENTS))
-    apart = (separation(preference, kind) + _GAIN_WORTH * gain) * mixing(kind)
-    return bool(apart >= max(needed, _BEYOND_DOUBT * (gain < 0)))
+    apart = separation(preference, kind) + gain * (_GAIN_WORTH if gain > 0 else _LOSS_WORTH)
+    return bool(apart * mixing(kind) >= needed)
 
 
 def _alike_pairs(joint: Joint) -> list[tuple[float, int, int, np.ndarray]]:
