@@ -13,7 +13,7 @@ from convseq.core.model.joint import Joint
 from convseq.core.model.scene import scene_of
 from convseq.core.scan.events import scan
 from convseq.core.search.findings import chain_of
-from convseq.core.stats import member, order, sequence
+from convseq.core.stats import member, order, sequence, trials
 from convseq.core.stats.event import threshold
 
 DRAWS = 100
@@ -50,24 +50,35 @@ def scene(trains):
 def test_independent_members_are_not_a_sequence():
     scenes = (scene(bursty(np.random.default_rng(draw))) for draw in range(DRAWS))
     logs = [
-        sequence.log_evidence(s, sequence.trials(s, DIAGONAL, s.recording.epochs)) for s in scenes
+        sequence.log_evidence(s, DIAGONAL, trials.alone(s, DIAGONAL, s.recording.epochs))
+        for s in scenes
     ]
     assert np.isfinite(logs).mean() > 0.9 and (np.array(logs) >= np.log(20)).sum() <= MOST
+
+
+def fitted(own, groups):
+    """A chain that was fitted to the diagonal's best matches, and its trials."""
+    epochs = own.recording.epochs
+    joint = Joint(counts_of(own, epochs, 4), own.weight)
+    events = find_events(own, DIAGONAL, epochs, most=39)
+    joint.set_strands([joint.strand_at(joint.counts.knots_of(events))])
+    joint.fit(3)
+    chain = chain_of(joint, joint.strands[0])
+    return chain, trials.together(own, joint, epochs, {0: chain}, groups)[0]
 
 
 def test_bursts_with_no_order_are_not_ordered_even_after_a_fit():
     p_values = []
     for rng in map(np.random.default_rng, range(DRAWS)):
         own = scene(with_events(rng, bursty(rng), np.zeros(12), 0.03))
-        joint = Joint(counts_of(own, own.recording.epochs, 4), own.weight)
-        events = find_events(own, DIAGONAL, own.recording.epochs, most=39)
-        joint.set_strands([joint.strand_at(joint.counts.knots_of(events))])
-        joint.fit(3)
-        chain = chain_of(joint, joint.strands[0])
-        p_values.append(
-            order.order_p_value(own, sequence.trials(own, chain, own.recording.epochs, 39))
-        )
+        p_values.append(order.order_p_value(own, *fitted(own, 2)))
     assert (np.array(p_values) <= 0.05).sum() <= MOST
+
+
+def test_holms_adjustment_matches_a_worked_example():
+    assert order.holm(np.array([0.04, 0.01, 0.03, 0.005])) == pytest.approx(
+        [0.06, 0.03, 0.06, 0.02]
+    )
 
 
 @pytest.mark.parametrize("level", [0.05, 0.01])
@@ -76,9 +87,8 @@ def test_independent_units_are_not_members(level):
     own = scene(with_events(rng, bursty(rng, 1012), np.linspace(0, 0.18, 12), 0.008))
     events = find_events(own, DIAGONAL, own.recording.epochs, most=39)
     assert (member._p_values(own, np.arange(12, 1012), DIAGONAL, events) <= level).mean() <= level
-    assert np.flatnonzero(member.member_q_values(own, DIAGONAL, 39) <= 0.05)[:12].tolist() == list(
-        range(12)
-    )
+    q_values = member.member_q_values(own, *fitted(own, member.GROUPS))
+    assert np.flatnonzero(q_values <= 0.05)[:12].tolist() == list(range(12))
 
 
 def test_chance_passages_are_not_events():

@@ -77,11 +77,9 @@ class Chain:
     def only(self, rows: np.ndarray) -> "Chain":
         return replace(self, units=self.units[rows], excess=self.excess[rows])
 
-    def dealt(self, scene: Scene, groups: int) -> np.ndarray:
-        """A group for each member, so that each group has strong ones all along the chain."""
-        worth = self.worth(scene).sum(1)
-        order = np.lexsort((self.peaks, worth < worth.mean()))
-        return np.argsort(order) % groups
+    def among(self, units: np.ndarray) -> "Chain":
+        """With only the members that are in a mask of all units."""
+        return self.only(units[self.units])
 
     def evidence(self, scene: Scene) -> Evidence:
         units = self.units[:, None]

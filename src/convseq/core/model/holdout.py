@@ -8,6 +8,7 @@ from convseq.core.model.scene import Scene
 from convseq.data.intervals import contains
 
 MIN_WINDOWS = 12  # a shorter recording leaves too little on either side of a test
+VENUES = 100  # events of a rare chain that are fitted even where they lie outside the sample
 _BLOCKS = 60  # that are dealt to the thirds
 _SAMPLE_STEPS = 28_000  # of a longer recording, an even sample of so many steps is fitted
 _SAMPLE_WINDOWS = 25  # in each block of an even sample
@@ -48,6 +49,11 @@ def sample(scene: Scene, ranges: np.ndarray, share: float = 1) -> np.ndarray:
     count = max(int(len(blocks) * room / total), 1)
     chosen = ((np.arange(count) + 0.5) * len(blocks) / count).astype(int)
     return timeline.joined(blocks[chosen], ranges)
+
+
+def is_rare(events: Events, even: np.ndarray) -> bool:
+    """Whether a sample holds too few of these events to stand for them."""
+    return bool(contains(even, events.middles).sum() < VENUES / 4)
 
 
 def with_events(

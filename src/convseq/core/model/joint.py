@@ -4,8 +4,10 @@ Each fold of time is read with rates from the other folds. So every pass gives a
 likelihood, and a chain that lives on its own noise starves.
 """
 
+from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +15,7 @@ from scipy.ndimage import gaussian_filter1d
 from torch.nn.functional import embedding_bag
 
 from convseq.core.model import rates, recursions
+from convseq.core.model.chain import Events
 from convseq.core.model.counts import FOLDS, Counts
 from convseq.core.model.recursions import LEAST_SHARE
 from convseq.core.model.scene import LEAST_WEIGHT
@@ -96,6 +99,13 @@ class Joint:
             self._transitions.with_chains(former, sizes),
         )
 
+    def replace(self, changes: Mapping[Any, list[Strand]]) -> bool:
+        """Put new strands in place of those at each tuple of indices. Returns whether any were."""
+        gone = {k for indices in changes for k in indices}
+        kept = [strand for k, strand in enumerate(self.strands) if k not in gone]
+        self.set_strands(kept + [strand for own in changes.values() for strand in own])
+        return bool(changes)
+
     def add_strands(self, starts: list[np.ndarray]) -> None:
         """Start chains at these knots. The background gives up that time, or it might keep it."""
         for knots in starts:
@@ -158,7 +168,30 @@ class Joint:
         ]
         parts.append(rates.state_ratios(rates.others(self.tensor(self._states)), self.units))
         self.ratios = torch.cat(parts, 1)
-        logs = self.counts.times(self.temper * rates.table_of(self.ratios, self.units).mT)
+        return self._decode(self.units)
+
+    def snapshot(self) -> "Joint":
+        """A copy that later passes and moves leave as it is."""
+        other = copy(self)
+        other.strands = list(map(copy, self.strands))
+        return other
+
+    def hearing(self, units: np.ndarray, counts: Counts) -> "Joint":
+        """The same model, after a pass over some counts in which only the units of a mask count."""
+        other = self.snapshot()
+        other.counts = counts
+        other._decode(self.units._replace(weight=self.units.weight * self.tensor(units)))
+        return other
+
+    def events(self, k: int, epochs: np.ndarray, score: np.ndarray | None = None) -> Events:
+        """Strand k's events in the last pass, in bins."""
+        knots = self.strands[k].knots
+        return self.counts.events_at(
+            knots, np.zeros(len(knots)) if score is None else score, epochs
+        )
+
+    def _decode(self, units: rates.Units) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        logs = self.counts.times(self.temper * rates.table_of(self.ratios, units).mT)
         best = logs.amax(1, keepdim=True)
         self.likely = logs.sub_(best).clamp_(min=_LEAST_LOG).exp_().cpu().numpy()
         self.best = best[:, 0].cpu().numpy()

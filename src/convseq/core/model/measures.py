@@ -65,6 +65,13 @@ def worth(joint: Joint, spans: np.ndarray, chains: np.ndarray | list[int]) -> np
     return np.bincount(span, evidence + joint.best[steps])
 
 
+def loss(joint: Joint, k: int, chains: np.ndarray) -> np.ndarray:
+    """For each of chain k's events, the evidence that these chains lose if it is not among them."""
+    spans = joint.strands[k].spans
+    answer: np.ndarray = worth(joint, spans, chains) - worth(joint, spans, chains[chains != k])
+    return answer
+
+
 def _evidence(likely: np.ndarray, opens: np.ndarray, graph: Graph) -> np.ndarray:
     answer: np.ndarray = np.log(recursions.forward(likely, opens, *graph, np.empty_like(likely)))
     return answer

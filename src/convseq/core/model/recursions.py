@@ -11,6 +11,7 @@ from convseq.core.kernel.compiled import compiled, vectorised
 
 _JUMP = 1e-10  # the chance, in each step, of a jump to anywhere; no brief burst can pay for it
 _NEGLIGIBLE = 1e-6
+_LANES = 32  # a loop over a multiple of this has no slow remainder
 LEAST_SHARE = 0.02  # of a step, below which a state's claim to it is dropped
 
 
@@ -25,37 +26,33 @@ def forward(
     belief: np.ndarray,
 ) -> np.ndarray:
     """Fills in the belief in each state given the past. Returns each step's likelihood."""
-    size, n_blocks = likely.shape[1], len(hub)
+    size, n_blocks, wide = likely.shape[1], len(hub), _widened(hub)
     scale, jump = np.zeros(len(likely), np.float32), np.float32(_JUMP / size)
-    before, flow = np.zeros(size + 2, np.float32), np.zeros(n_blocks, np.float32)
+    past, flow = np.zeros(size + 2, np.float32), np.zeros(wide.shape[1], np.float32)
+    same, former, earlier, prior = past[2:], past[1:], past, np.zeros(size, np.float32)
     stay, advance, skip = moves[0], moves[1], moves[2]
     for step in range(len(likely)):
-        now, own, total = belief[step], likely[step], np.float32(0)
         if opens[step]:
             for s in range(size):
-                now[s] = start[s] + jump
+                prior[s] = start[s] + jump
         else:
             for s in range(size):
-                now[s] = (
-                    before[s + 2] * stay[s]
-                    + before[s + 1] * advance[s]
-                    + before[s] * skip[s]
-                    + jump
-                )
+                prior[s] = same[s] * stay[s] + former[s] * advance[s] + earlier[s] * skip[s] + jump
             for source in range(n_blocks):
-                mass = before[offsets[source + 1] + 1]
+                mass = former[offsets[source + 1]]
                 if mass > _NEGLIGIBLE:
-                    for block in range(n_blocks):
-                        flow[block] += mass * hub[source, block]
+                    for block in range(len(flow)):
+                        flow[block] += mass * wide[source, block]
             for block in range(n_blocks):
-                now[offsets[block]] += flow[block]
+                prior[offsets[block]] += flow[block]
                 flow[block] = 0
+        total = np.float32(0)
         for s in range(size):
-            total += now[s] * own[s]
+            prior[s] *= likely[step, s]
+            total += prior[s]
         scale[step], inverse = total, np.float32(1) / total
         for s in range(size):
-            now[s] *= own[s] * inverse
-            before[s + 2] = now[s]
+            belief[step, s] = same[s] = prior[s] * inverse
     return scale
 
 
@@ -73,51 +70,64 @@ def backward(
 
     Moves are counted at the state that they leave. The links' last row counts how ranges began.
     """
-    size, n_blocks = likely.shape[1], len(hub)
-    taken, links = np.zeros((3, size), np.float32), np.zeros((n_blocks + 1, n_blocks), np.float32)
+    size, n_blocks, wide = likely.shape[1], len(hub), _widened(hub)
+    taken, onward = np.zeros((3, size), np.float32), np.zeros((3, size), np.float32)
+    links = np.zeros((n_blocks + 1, wide.shape[1]), np.float32)
     future, ahead = np.zeros(size, np.float32), np.zeros(size + 2, np.float32)
-    onward, entries = np.zeros((3, size), np.float32), np.zeros(n_blocks, np.float32)
+    next_, over, entries = ahead[1:], ahead[2:], np.zeros(wide.shape[1], np.float32)
     for move in range(3):
         for s in range(size - move):
             onward[move, s] = moves[move, s + move]
     stay, advance, skip = onward[0], onward[1], onward[2]
     stayed, advanced, skipped = taken[0], taken[1], taken[2]
+    # Each loop touches few arrays, or it would not be given vector instructions.
     for step in range(len(likely) - 1, -1, -1):
-        now, own, inverse = belief[step], likely[step], np.float32(1) / scale[step]
         if step == len(likely) - 1 or opens[step + 1]:
             for s in range(size):
                 future[s] = 1
-        anywhere = np.float32(0)
         for s in range(size):
-            now[s] *= future[s]
-            ahead[s] = future[s] * own[s] * inverse
-            anywhere += ahead[s]
+            belief[step, s] *= future[s]
         if opens[step]:
             for block in range(n_blocks):
-                links[n_blocks, block] += now[offsets[block]]
+                links[n_blocks, block] += belief[step, offsets[block]]
             continue
-        before, jump = belief[step - 1], anywhere * np.float32(_JUMP / size)
+        before, inverse, anywhere = belief[step - 1], np.float32(1) / scale[step], np.float32(0)
         for s in range(size):
-            same, next_, over = (
-                stay[s] * ahead[s],
-                advance[s] * ahead[s + 1],
-                skip[s] * ahead[s + 2],
-            )
-            future[s] = same + next_ + over + jump
-            stayed[s] += same * before[s]
-            advanced[s] += next_ * before[s]
-            skipped[s] += over * before[s]
+            ahead[s] = future[s] * likely[step, s] * inverse
+            anywhere += ahead[s]
+        jump = anywhere * np.float32(_JUMP / size)
+        for s in range(size):
+            future[s] = stay[s] * ahead[s] + advance[s] * next_[s] + skip[s] * over[s] + jump
+        for s in range(size):
+            stayed[s] += ahead[s] * before[s]
+        for s in range(size):
+            advanced[s] += next_[s] * before[s]
+        for s in range(size):
+            skipped[s] += over[s] * before[s]
         for block in range(n_blocks):
             entries[block] = ahead[offsets[block]]
         for source in range(n_blocks):
             last, total = offsets[source + 1] - 1, np.float32(0)
             mass = before[last]
             if mass > _NEGLIGIBLE:
-                for block in range(n_blocks):
-                    total += hub[source, block] * entries[block]
-                    links[source, block] += mass * hub[source, block] * entries[block]
+                for block in range(len(entries)):
+                    flow = wide[source, block] * entries[block]
+                    links[source, block] += mass * flow
+                    total += flow
                 future[last] += total
-    return taken, links
+    for move in range(3):
+        for s in range(size):
+            taken[move, s] *= onward[move, s]
+    return taken, links[:, :n_blocks]
+
+
+@compiled
+def _widened(hub: np.ndarray) -> np.ndarray:
+    wide = np.zeros((len(hub), -(-len(hub) // _LANES) * _LANES), np.float32)
+    for source in range(len(hub)):
+        for block in range(len(hub)):
+            wide[source, block] = hub[source, block]
+    return wide
 
 
 @vectorised

@@ -8,13 +8,15 @@ import numpy as np
 from convseq.core.model import measures, rates
 from convseq.core.model.alone import sure_events
 from convseq.core.model.chain import MIN_MEMBERS, Chain, Events, kinship, overlaps
+from convseq.core.model.claims import unexplained
 from convseq.core.model.joint import LEAST_EVENTS, Joint, Strand
 from convseq.core.model.scene import Scene
+from convseq.core.stats import member, trials
+from convseq.core.stats.order import order_p_value
 from convseq.data.intervals import contains
 
 _MARGIN = 1.0  # nats per event, below which a difference between two accounts is noise
-_LEFTOVER = 0.22  # of what chains of the same units usually owe to their order, in all events
-_RARE = 0.7  # the same for one event, with which a route that is seldom taken stands
+_LEFTOVER = 0.17  # of the usual merit among chains of the same units
 _HARDLY = 0.1  # of their evidence, which sequences share at most if they can run at once
 _MOSTLY = 0.65  # of a chain's evidence or of its events
 
@@ -23,7 +25,8 @@ class Finding(NamedTuple):
     """A chain, found in a window of `width` bins, with its events in the time that was fitted.
 
     `nats` is the held-out log-likelihood of the whole recording that is lost without it. It is
-    `directed` unless states that come in any order predict its events better.
+    `directed` unless states that come in any order predict its events better. `q_value` has each
+    unit's false discovery rate as a member, and `order_p_value` is not yet adjusted.
     """
 
     chain: Chain
@@ -33,6 +36,8 @@ class Finding(NamedTuple):
     p_value: float
     cut_short: bool = False
     directed: bool = True
+    order_p_value: float = 1.0
+    q_value: np.ndarray | float = 1.0
 
 
 def chain_of(joint: Joint, strand: Strand) -> Chain | None:
@@ -47,20 +52,19 @@ def chain_of(joint: Joint, strand: Strand) -> Chain | None:
     return Chain(units, excess.astype(np.float64), joint.counts.step) if enough else None
 
 
-def findings_of(scene: Scene, joint: Joint, even: np.ndarray) -> list[Finding]:
-    """The chains that are more than background, strongest first.
+def findings_of(scene: Scene, joint: Joint, even: np.ndarray) -> dict[int, Finding]:
+    """The chains that are more than background, by their strands' indices.
 
     The model was fitted to the sample `even` of the recording, and to the time around some events.
     """
     epochs, everyone = scene.recording.epochs, np.arange(len(joint.strands))
     ahead = np.r_[0, (joint.evidence - joint.without_order().evidence).cumsum()]
-    found, orders = [], []
+    found, orders = {}, []
     for k, strand in enumerate(joint.strands):
         if not (chain := chain_of(joint, strand)):
             continue
-        lost = measures.worth(joint, strand.spans, everyone)
-        lost -= measures.worth(joint, strand.spans, everyone[everyone != k])
-        events = joint.counts.events_at(strand.knots, lost / joint.temper, epochs)
+        lost = measures.loss(joint, k, everyone)
+        events = joint.events(k, epochs, lost / joint.temper)
         around = joint.counts.within_ranges(strand.spans + np.array([-2, 2]))
         directed = bool(np.diff(ahead[around]).mean() > -_MARGIN * joint.temper)
         order = measures.progress(joint, strand.totals) / joint.temper
@@ -68,14 +72,30 @@ def findings_of(scene: Scene, joint: Joint, even: np.ndarray) -> list[Finding]:
         # Stages with no direction are states that happen to follow each other.
         if lost.sum() > 0 and (directed or not staged):
             nats = in_all(events, even, epochs)
-            found.append(
-                Finding(
-                    chain, scene.width, events, nats, strand.p_value, strand.cut_short, directed
-                )
+            found[k] = Finding(
+                chain, scene.width, events, nats, strand.p_value, strand.cut_short, directed
             )
-            orders.append(order * staged)
-    kept = _stand_out(scene, found, np.array(orders))
-    return sorted(compress(found, kept), key=lambda finding: -finding.nats)
+            orders.append(max(order, 0))
+    return dict(compress(found.items(), _stand_out(scene, list(found.values()), np.array(orders))))
+
+
+def tested(
+    scene: Scene, joint: Joint, even: np.ndarray, found: dict[int, Finding]
+) -> list[Finding]:
+    """The findings with the tests of their order and their members, strongest first."""
+    chains, made = {k: own.chain for k, own in found.items()}, []
+    halves, groups = (trials.together(scene, joint, even, chains, n) for n in (2, member.GROUPS))
+    for own, by_halves, by_groups in zip(found.values(), halves, groups, strict=True):
+        rest = without_others(scene, list(found.values()), own)
+        order = order_p_value(rest, own.chain, by_halves) if own.directed else 1.0
+        q_value = member.member_q_values(rest, own.chain, by_groups)
+        made.append(own._replace(order_p_value=order, q_value=q_value))
+    return sorted(made, key=lambda own: -own.nats)
+
+
+def without_others(scene: Scene, findings: list[Finding], own: Finding) -> Scene:
+    others = [other for other in findings if other is not own and other.nats]
+    return unexplained(scene, [other.chain for other in others], [other.events for other in others])
 
 
 def _stand_out(scene: Scene, found: list[Finding], order: np.ndarray) -> np.ndarray:
@@ -89,9 +109,8 @@ def _stand_out(scene: Scene, found: list[Finding], order: np.ndarray) -> np.ndar
         np.array([own.nats for own in found]),
     )
     counts = np.array([len(own.events) for own in found])
-    kin, each = kinship(shares), order / counts
-    weights = kin * order / (kin @ order + 1e-9)[:, None]
-    stands: np.ndarray = (order > _LEFTOVER * weights @ order) | (each > _RARE * weights @ each)
+    kin, merit = kinship(shares), np.sqrt(order * np.maximum(nats, 0))
+    stands: np.ndarray = merit * (kin @ merit) > _LEFTOVER * kin @ merit**2
     stands |= ~(kin & (nats > nats[:, None])).any(1)
     commoner = stands & (_MOSTLY * counts > counts[:, None])
     holds, strangers = (shares.T > _MOSTLY) & commoner, np.maximum(shares, shares.T) < _HARDLY

@@ -9,19 +9,17 @@ import numpy as np
 from convseq.core.kernel.runner import Runner
 from convseq.core.kernel.timeline import Recording
 from convseq.core.model.chain import MIN_MEMBERS
-from convseq.core.model.claims import unexplained
 from convseq.core.model.scene import STEPS_PER_WINDOW, Scene, scene_of
 from convseq.core.model.timing import Bumps, Template, bumps_of, template_of
 from convseq.core.published.optimise import Discovery
 from convseq.core.search import scales
-from convseq.core.search.findings import Finding
+from convseq.core.search.findings import Finding, without_others
 from convseq.core.search.rounds import Search, Searched
-from convseq.core.stats.member import member_q_values
-from convseq.core.stats.order import TAKES_PART, order_p_value
-from convseq.core.stats.sequence import trials
+from convseq.core.stats.order import holm
+from convseq.core.stats.trials import MOST_EVENTS
 
 _LEADING = 0.125  # of the best finding's nats; weaker ones have no say in the step
-_MOST_EVENTS = 200  # enough to time any unit, and to test its order
+_TAKES_PART = 0.25  # of the mean evidence; it marks the members where none can be tested
 
 
 @dataclass(frozen=True)
@@ -64,13 +62,15 @@ def fit_refined(
     They are those that passed their test, or up to `plan.n_sequences` with some that did not.
     """
     found, loss = _search(recording, plan, runner)
-    runner.enter("Testing members and order", 0.8)
+    adjusted = holm(np.array([own.order_p_value for own in found]))
+    found = [own._replace(order_p_value=p) for own, p in zip(found, adjusted.tolist(), strict=True)]
+    runner.enter("Timing the units", 0.8)
     sequences: list[Sequence] = []
     for width in sorted({finding.width for finding in found}):
         scene = scene_of(recording, width, runner.device_name)
         own = [finding for finding in found if finding.width == width]
-        tasks = ((_without_others(scene, own, finding), finding) for finding in own)
-        sequences += runner.map(partial(_tested, plan, len(found)), tasks)
+        tasks = ((without_others(scene, own, finding), finding) for finding in own)
+        sequences += runner.map(partial(_timed, plan.alpha), tasks)
     if plan.n_sequences is None:
         sequences = [s for s in sequences if not s.p_value > plan.alpha]
         sequences = [s for s in sequences if not (plan.automatic and s.order_p_value > plan.alpha)]
@@ -125,27 +125,19 @@ def _search_one(recording: Recording, plan: Plan, device: str, width: int) -> Se
     return answer
 
 
-def _without_others(scene: Scene, findings: list[Finding], own: Finding) -> Scene:
-    others = [other for other in findings if other is not own and other.nats]
-    return unexplained(scene, [other.chain for other in others], [other.events for other in others])
-
-
-def _tested(plan: Plan, n_tests: int, task: tuple[Scene, Finding]) -> Sequence:
-    """Test a finding's members and order, and time its units."""
-    scene, (chain, _, events, nats, p_value, cut_short, directed) = task
-    count = min(len(events), _MOST_EVENTS)
-    q_value = member_q_values(scene, chain, count)
-    epochs = scene.recording.epochs
-    order = order_p_value(scene, trials(scene, chain, epochs, count)) if directed else 1.0
-    member, order = q_value <= plan.alpha, float(np.clip(order * n_tests, 1e-300, 1))
+def _timed(alpha: float, task: tuple[Scene, Finding]) -> Sequence:
+    """Settle a finding's members, and time its units."""
+    scene, (chain, _, events, nats, p_value, cut_short, _, order, q_values) = task
+    q_value = np.broadcast_to(q_values, scene.recording.n_units)
+    member = q_value <= alpha
     if np.isnan(p_value):
         q_value, order = q_value * np.nan, np.nan
     elif member.sum() < MIN_MEMBERS:
         p_value = 1.0
     if member.sum() < MIN_MEMBERS:
         worth = chain.worth(scene).sum(1)
-        member = np.isin(np.arange(len(member)), chain.units[worth > TAKES_PART * worth.mean()])
-    bumps = bumps_of(scene, chain, events.spread(_MOST_EVENTS), member)
+        member = np.isin(np.arange(len(member)), chain.units[worth > _TAKES_PART * worth.mean()])
+    bumps = bumps_of(scene, chain, events.spread(MOST_EVENTS), member)
     template = template_of(scene, chain, bumps, member)
     return Sequence(
         template,

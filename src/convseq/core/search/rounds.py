@@ -11,22 +11,22 @@ from convseq.core.model.alone import find_events, sure_events
 from convseq.core.model.chain import Chain, Events
 from convseq.core.model.claims import unexplained
 from convseq.core.model.counts import Counts, counts_of
-from convseq.core.model.joint import LEAST_EVENTS, Joint, Strand
+from convseq.core.model.joint import LEAST_EVENTS, Joint
 from convseq.core.model.scene import Scene
 from convseq.core.published.optimise import Discovery
-from convseq.core.search.findings import Finding, chain_of, findings_of
+from convseq.core.search.findings import Finding, chain_of, findings_of, tested
 from convseq.core.search.moves.delete import delete
 from convseq.core.search.moves.extent import join, reshape
 from convseq.core.search.moves.kinds import merge, split
 from convseq.core.search.proposals.filters import from_filters
 from convseq.core.search.proposals.motifs import motifs
 from convseq.core.search.proposals.partners import from_partners, triggers_of
-from convseq.core.stats.sequence import log_evidence, trials
+from convseq.core.stats import trials
+from convseq.core.stats.sequence import log_evidence
 
 _SEEDS = 8  # chains that correlograms propose in a round, and the fewest that motifs do
 _SEED_EVENTS = 40
 _STEPS_PER_MOTIF = 300
-_VENUE_EVENTS = 100  # of each chain, which are fitted even where they lie outside the sample
 _CYCLES = 3  # of all the moves, in a round
 
 
@@ -65,7 +65,7 @@ def improve(joint: Joint, bounded: bool) -> None:
         reshape(joint, bounded)
         joint.fit(2)
         if split(joint):
-            joint.fit(2)
+            joint.fit()
         if delete(joint):
             joint.fit()
         while merge(joint):
@@ -106,7 +106,7 @@ class Search(NamedTuple):
         scene, epochs = self.scene, self.scene.recording.epochs
         testable = holdout.can_test(scene.recording, scene.width)
         parts, even = holdout.thirds(scene.recording, scene.width), holdout.sample(scene, epochs)
-        joint, rest, found, loss = None, scene, list[Finding](), np.empty(0, np.float32)
+        joint, rest, found, loss = None, scene, dict[int, Finding](), np.empty(0, np.float32)
         for turn in count():
             training, held = parts[turn % 3] if testable else (epochs, None)
             spare = seeds_in(rest, training, turn)
@@ -115,46 +115,54 @@ class Search(NamedTuple):
                 rng = np.random.default_rng([self.seed, scene.width])
                 peaks, loss = from_filters(rest, training, self.how, rng)
                 seeds += peaks
-            venues = [finding.events.spread(_VENUE_EVENTS) for finding in found]
+            venues = [finding.events.spread(holdout.VENUES) for finding in found.values()]
             counts = self._counts(holdout.sample(scene, training, 2 / 3), training, seeds + venues)
-            joint, before = joint or Joint(counts, scene.weight), len(found)
-            joint.counts = counts
-            if passed := self._admit(joint, seeds, held, turn):
+            trial, before = joint.snapshot() if joint else Joint(counts, scene.weight), len(found)
+            trial.counts = counts
+            if passed := self._admit(trial, seeds, held, turn, even):
                 if even is not epochs:
-                    venues += [sure_events(scene, chain, _VENUE_EVENTS) for chain in passed]
-                joint.counts = self._counts(even, epochs, venues)
+                    venues += [sure_events(scene, chain, holdout.VENUES) for chain in passed]
+                joint, trial.counts = trial, self._counts(even, epochs, venues)
                 improve(joint, self.bounded)
                 found = findings_of(scene, joint, even)
             if turn >= (1 if found else 2) and not before < len(found) < self.most:
                 break
             if passed:
-                events = [
-                    f.events if even is epochs else sure_events(scene, f.chain) for f in found
-                ]
-                rest = unexplained(scene, [finding.chain for finding in found], events)
-        return Searched(found, spare, loss)
+                rest = self._unexplained(list(found.values()), sampled=even is not epochs)
+        return Searched(tested(scene, joint, even, found) if joint and found else [], spare, loss)
+
+    def _unexplained(self, found: list[Finding], sampled: bool) -> Scene:
+        events = [sure_events(self.scene, own.chain) if sampled else own.events for own in found]
+        return unexplained(self.scene, [own.chain for own in found], events)
 
     def _counts(self, even: np.ndarray, ranges: np.ndarray, events: list[Events]) -> Counts:
         fitted = holdout.with_events(self.scene, even, ranges, events)
         return counts_of(self.scene, fitted, self.scene.step)
 
     def _admit(
-        self, joint: Joint, seeds: list[Events], held: np.ndarray | None, turn: int
+        self,
+        joint: Joint,
+        seeds: list[Events],
+        held: np.ndarray | None,
+        turn: int,
+        even: np.ndarray,
     ) -> list[Chain]:
         """Propose chains, and keep those that pass their test on the ranges that are `held` out."""
         known, n_motifs = joint.strands, len(joint.counts) // _STEPS_PER_MOTIF // (turn + 1)
         propose(joint, seeds, min(max(n_motifs, _SEEDS), self.most))
-        fresh: dict[Strand, Chain] = {
-            strand: chain
-            for strand in joint.strands
-            if strand not in known and (chain := chain_of(joint, strand))
-        }
+        reshape(joint, self.bounded)
+        joint.fit(2)
+        new = [own for own in joint.strands if own not in known and np.isnan(own.p_value)]
+        fresh = {strand: chain for strand in new if (chain := chain_of(joint, strand))}
         # Round t has 1 / ((t + 1) (t + 2)) of the level, so that any number of them keep to it.
         tests = self.rivals * len(fresh) * (turn + 1) * (turn + 2)
         for strand, chain in fresh.items():
             if held is not None:
-                evidence = log_evidence(self.scene, trials(self.scene, chain, held))
+                evidence = log_evidence(self.scene, chain, trials.alone(self.scene, chain, held))
                 strand.p_value = float(np.exp(np.clip(np.log(tests) - evidence, -690, 0)))
         passed = [strand for strand in fresh if not strand.p_value > self.alpha]
-        joint.set_strands(known + passed)
+        if known and passed:
+            standing = [joint.strands[k] for k in findings_of(self.scene, joint, even)]
+            passed = [strand for strand in passed if strand in standing]
+        joint.set_strands([own for own in joint.strands if own not in new or own in passed])
         return [fresh[strand] for strand in passed]

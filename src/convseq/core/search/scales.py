@@ -23,6 +23,7 @@ _PROBE_SHARE = 0.215  # of the time that a search fits
 _PROBE_CHAINS = 10
 _ORDER_WORTH = 3  # times what it owes to its order; a chain gains the rest by telling states apart
 _CLEAR_ORDER = 12.0  # nats per event, at which a chain's gain counts half
+_WORTH_A_SEARCH = 50.0  # nats
 _FAINTEST = 0.4  # of the best window's gain, for faster sequences of the same units
 
 
@@ -66,11 +67,9 @@ def probe(recording: Recording, device: str, width: int) -> list[Probe]:
     for k, strand in enumerate(joint.strands):
         count, progress = len(strand.spans), measures.progress(joint, strand.totals) / joint.temper
         if progress > LEAST_PROGRESS * count and (chain := chain_of(joint, strand)):
-            gain = measures.worth(joint, strand.spans, [k]) - measures.worth(
-                joint, strand.spans, []
-            )
+            gain = measures.loss(joint, k, np.array([k]))
             gain *= min(_ORDER_WORTH * progress / max(gain.sum(), 1.0), 1 / joint.temper)
-            events = counts.events_at(strand.knots, gain, epochs)
+            events = joint.events(k, epochs, gain)
             order = measures.progress(joint, strand.totals, 2 * len(strand)) / joint.temper / count
             if min(gain.sum(), order) > 0:
                 found.append(Probe(chain, events, in_all(events, even, epochs), order))
@@ -99,17 +98,17 @@ def unaccounted(scene: Scene, probes: list[list[Probe]], found: list[Finding]) -
             elif own.chain.step < scene.step and not _is_piece(own.events, kin):
                 echoes.append(own)
         audible = sum(own.worth for own in echoes) > _FAINTEST * top
-        left.append(strangers + echoes if audible else strangers)
+        new = strangers + echoes if audible else strangers
+        left.append(new if sum(own.worth for own in new) > _WORTH_A_SEARCH else [])
     return left
 
 
 def _centre_of_peak(gains: np.ndarray) -> float:
-    """The centre of mass of the upper half of the highest peak."""
-    above = np.maximum(gains - gains.max() / 2, 0)
+    """The centre of mass of the upper half of the largest peak."""
+    peak = int((gains * (gains + np.convolve(np.r_[0, gains, 0], [1, 1, 1], "valid"))).argmax())
+    above = np.maximum(gains - gains[peak] / 2, 0)
     stretch = (above == 0).cumsum()
-    return float(
-        np.average(range(len(gains)), weights=above * (stretch == stretch[gains.argmax()]))
-    )
+    return float(np.average(range(len(gains)), weights=above * (stretch == stretch[peak])))
 
 
 def combined(scene: Scene, found: list[Finding]) -> list[Finding]:

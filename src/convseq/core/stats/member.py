@@ -3,32 +3,25 @@
 import numpy as np
 
 from convseq.core.model.aligned import aligned
-from convseq.core.model.alone import find_events
 from convseq.core.model.chain import Chain, Events, evidence
 from convseq.core.model.scene import Scene
 from convseq.core.stats.event import strict_q_values
 from convseq.core.stats.rotation import turned_fits
+from convseq.core.stats.trials import Trial
 
-_GROUPS = 4  # of members; each is tested on events that the others place
+GROUPS = 4  # of units; each is tested on events that the others place
 _WIDTHS = (0.05, 0.13, 0.35)  # of a bump, as a share of the chain
 _SPACING = 1.3  # widths between neighbouring bumps
 _TILTS = (0.25, 0.5, 1.0, 2.0, 4.0)  # at which the saddlepoint is sought
 _HOPELESS = 2.0  # SDs; a unit whose best bump shows less is not tried
 
 
-def member_q_values(scene: Scene, chain: Chain, n_events: int) -> np.ndarray:
-    """Every unit's false discovery rate. No unit places the events that test it."""
-    n_units, groups = scene.recording.n_units, min(_GROUPS, len(chain.units))
-    group_of = np.arange(n_units) % groups
-    group_of[chain.units] = chain.dealt(scene, groups)
-    p_values = np.ones(n_units)
-    for group in range(groups):
-        placing = chain.only(group_of[chain.units] != group)
-        events = find_events(scene, placing, scene.recording.epochs, most=n_events)
-        if len(events):
-            units = np.flatnonzero(group_of == group)
-            p_values[units] = _p_values(scene, units, chain, events)
-    return strict_q_values(n_units * p_values)
+def member_q_values(scene: Scene, chain: Chain, made: list[Trial]) -> np.ndarray:
+    """Every unit's false discovery rate, from a trial for each group of units."""
+    p_values = np.ones(scene.recording.n_units)
+    for events, tested in made:
+        p_values[tested] = _p_values(scene, np.flatnonzero(tested), chain, events)
+    return strict_q_values(len(p_values) * p_values)
 
 
 def _p_values(scene: Scene, units: np.ndarray, chain: Chain, events: Events) -> np.ndarray:

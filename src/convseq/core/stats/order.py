@@ -4,57 +4,75 @@ import numpy as np
 from scipy.special import ndtr
 
 from convseq.core.kernel.timeline import spikes_within
+from convseq.core.model.chain import Chain, Events
 from convseq.core.model.scene import Scene
-from convseq.core.stats.sequence import Trial
+from convseq.core.stats.trials import Trial
 
-TAKES_PART = 0.25  # of the mean evidence of a unit's bumps
 _CENTRING_ROUNDS = 10
-_PRIOR_EVENTS = 1.0  # draws a unit's predicted time towards the middle until it has been seen
 
 
-def order_p_value(scene: Scene, made: list[Trial]) -> float:
-    """Spikes that placed an event would favour the chain's order, so only the others count."""
-    scores = [_order_z(scene, trial) for trial in made]
-    # The mean of standard normals has a variance of at most 1, however they depend. With few
-    # members one half may hold all the evidence, so the better half gets a share of the level.
-    both, better = ndtr(-sum(scores) / 2), 2 * ndtr(-max(scores, default=0))
-    return float(min(2 * both, 2 * better, 1))
+def order_p_value(scene: Scene, chain: Chain, made: list[Trial]) -> float:
+    """From a trial for each half of the units. The halves test different spikes."""
+    scores = [_order_z(scene, chain.among(tested), events) for events, tested in made]
+    return float(ndtr(-sum(scores) / np.sqrt(2)))
 
 
-def _order_z(scene: Scene, trial: Trial) -> float:
-    """How well the members' times in earlier events predict those in the next, in SDs."""
-    times, fired = _mean_times(scene, trial)
-    sizes = np.maximum(fired.sum(1, keepdims=True), 1)
+def holm(p_values: np.ndarray) -> np.ndarray:
+    """The p-values, adjusted so that the chance of any false claim keeps to their level."""
+    order, adjusted = np.argsort(p_values, kind="stable"), np.empty(len(p_values))
+    adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
+    return np.clip(adjusted, 1e-300, 1)
+
+
+def _order_z(scene: Scene, chain: Chain, events: Events) -> float:
+    """How well the members' phases in earlier events predict those in the next, in SDs.
+
+    The chain says how much each unit counts, and nothing of when it should fire.
+    """
+    weight = np.sqrt(chain.worth(scene).sum(1))
+    phases, spikes = _mean_phases(scene, chain, events, weight)
+    trust = spikes / (spikes + 1)
+    weights = trust * weight
+    total = weights.sum(1, keepdims=True) + 1e-12
 
     def centred(values: np.ndarray) -> np.ndarray:
-        answer: np.ndarray = (values - (values * fired).sum(1, keepdims=True) / sizes) * fired
+        answer: np.ndarray = values - (values * weights).sum(1, keepdims=True) / total
         return answer
 
-    times = centred(times)
-    guess = centred((times.cumsum(0) - times) / (fired.cumsum(0) - fired + _PRIOR_EVENTS))
-    permuted = (times**2).sum(1) * (guess**2).sum(1) / np.maximum(sizes[:, 0] - 1, 1)
-    # Permutation takes all units' times to be equally noisy. The second variance does not.
-    variance = max(permuted.sum(), ((times * guess) ** 2).sum())
-    return float((times * guess).sum() / np.sqrt(variance + 1e-12))
+    phases = centred(phases)
+    seen = phases * trust
+    guess = weights * centred((seen.cumsum(0) - seen) / (trust.cumsum(0) - trust + 1))
+    sizes = 1 / (np.square(weights / total).sum(1) + 1e-12)
+    spread = (phases**2 * weights / total).sum(1) * sizes / np.maximum(sizes - 1, 1)
+    # Permutation takes all units' phases to be equally noisy. The second variance does not.
+    variance = max(spread @ np.square(guess).sum(1), np.square(phases * guess).sum())
+    return float((phases * guess).sum() / np.sqrt(variance + 1e-18))
 
 
-def _mean_times(scene: Scene, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
-    """(events, members) mean times as a share of the event, and whether the member fired.
+def _mean_phases(
+    scene: Scene, chain: Chain, events: Events, weight: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(events, members) mean phases and numbers of spikes. A halt counts as a typical passage.
 
     The span is centred on the spikes. Otherwise a unit with more background would be drawn
     towards its middle, away from a burst that all share, and that would look like an order.
     """
-    # A unit that only falls silent fires before and after, which says nothing of an order.
-    worth = trial.tested.worth(scene).sum(1)
-    events, units = trial.events, trial.tested.units[worth >= TAKES_PART * worth.mean()]
-    spans = events.seen[:, [0, -1]]
-    row, event, time = spikes_within(scene.recording, units, spans)
-    time, centre, inside = time / np.diff(spans)[event, 0], 0.5, np.ones(len(time), bool)
+    knots, size = events.seen, chain.n_states
+    row, event, time = spikes_within(scene.recording, chain.units, knots[:, [0, -1]])
+    lasted = np.diff(knots)
+    # The events are laid end to end, so that one interpolation serves them all.
+    clock = np.r_[0, lasted.cumsum()]
+    place = np.interp(clock[event * size] + time, clock, np.arange(len(clock)))
+    phase = place / size - event
+    share = 1 / np.maximum(lasted.take(place.astype(int), mode="clip") / chain.step, 1)
+    usual = chain.bumps.sum(1) + scene.rate[chain.units] * chain.length
+    say, centre, inside = share * (weight / usual)[row], 0.5, np.ones(len(time), bool)
     for _ in range(_CENTRING_ROUNDS):
-        centre = time[inside].mean() if inside.any() else centre
-        inside = np.abs(time - centre) <= min(centre, 1 - centre)
-    cell, shape = (event * len(units) + row)[inside], (len(events), len(units))
-    totals, counts = (
-        np.bincount(cell, w, np.prod(shape)).reshape(shape) for w in (time[inside], None)
+        centre = np.average(phase[inside], weights=say[inside]) if inside.any() else centre
+        inside = np.abs(phase - centre) <= min(centre, 1 - centre)
+    cell, shape = (event * len(weight) + row)[inside], (len(events), len(weight))
+    totals, spikes = (
+        np.bincount(cell, own[inside], np.prod(shape)).reshape(shape)
+        for own in (phase * share, share)
     )
-    return totals / np.maximum(counts, 1), counts > 0
+    return totals / np.maximum(spikes, 1e-9), spikes

@@ -13,7 +13,7 @@ from convseq.core.model.joint import LEAST_EVENTS, Joint, Strand
 from convseq.core.model.knots import ends_of, evened, mostly_seen, stretched
 
 LEAST_PROGRESS = 3.0  # nats per event that a chain must owe to its order, lest it be a state
-_STATE_SHARE = 0.15  # of its gain; a long chain that owes less to its order is a state
+_STATE_SHARE = 0.07  # of its gain; a long chain that owes less to its order is a state
 _BRIEF = 16  # states; units that stay active together for longer, in no order, are in a state
 _LEAST_STATES = 4
 _WINDOW_STATES = 28  # in a given window, with room for the fields at its edges
@@ -202,7 +202,7 @@ def join(joint: Joint, bounded: bool) -> bool:
     sizes = np.array([max(len(strand.spans), 1) for strand in strands])
     share = pairs / np.maximum.outer(sizes, sizes) * (pairs >= LEAST_EVENTS)
     gain = joint.evidence - measures.background_evidence(joint)
-    free, made = np.ones(len(strands), bool), []
+    free, made = np.ones(len(strands), bool), {}
     for a, b in sorted(np.argwhere(share >= _FOLLOWS).tolist(), key=lambda ab: -share[*ab]):
         if free[a] and free[b]:
             own = adjoin[(chain[adjoin] == a) & (chain[adjoin + 1] == b)]
@@ -210,7 +210,6 @@ def join(joint: Joint, bounded: bool) -> bool:
             (step, state, shares, _), size = counts.cells(knots), knots.shape[1] - 1
             along = np.bincount(state, shares * gain[step], size)
             if size <= _room(knots, bounded) and not _waits(along, knots):
-                made.append(joint.strand_at(knots, strands[a], strands[b]))
+                made[a, b] = [joint.strand_at(knots, strands[a], strands[b])]
                 free[[a, b]] = False
-    joint.set_strands([*(s for s, left in zip(strands, free, strict=True) if left), *made])
-    return bool(made)
+    return joint.replace(made)

@@ -9,23 +9,26 @@ from itertools import combinations
 
 import numpy as np
 import torch
+from scipy.ndimage import gaussian_filter1d
 from scipy.sparse import csr_array
 
 from convseq.core.kernel.compiled import compiled
 from convseq.core.model import measures
-from convseq.core.model.joint import LEAST_EVENTS, Joint
+from convseq.core.model.joint import LEAST_EVENTS, Joint, Strand
 from convseq.core.model.knots import stretched
 from convseq.core.model.states import BURST_STEPS
 
 _RELATED = 0.3  # the likeness below which two chains are never merged
-_ALIKE = 0.55  # below this, they are merged only if one predicts better than two
+_ALIKE = 0.55  # above this, two chains that each have their time are one that drifted
 _DISTINCT = 1.1  # times the log of their events; the separation at which two chains stand
 _GAIN_WORTH = 6.0  # SDs of separation, for each nat per step that two chains gain over one
 _LOSS_WORTH = 16.0  # the same, if they lose
 _OTHER_PACE = 1.8  # times as long; the model tells such chains apart by their pace alone
 _END_TO_END = 0.8  # of each chain, which must match for one to be the other at another pace
-_WORTH_A_SPLIT = 3.0  # the separation at which a split is tried; a bell cut in half gives 2.7
+_WORTH_A_SPLIT = 3.4  # the separation at which a split is tried; a bell cut in half gives 2.7
 _MIXED = 0.8  # of the alternations that chance would give; fewer suggest drift
+_TRIAL_PASSES = 3
+_DRIFT_PARTS = 6  # a change that takes this part of the events is drift
 _MOST_EVENTS = 300  # that are compared with each other
 
 
@@ -44,19 +47,23 @@ def mixing(kind: np.ndarray) -> float:
 
 
 def split(joint: Joint) -> bool:
-    """Cut each chain's events where they differ most. `merge` undoes what was not worth it."""
-    made = []
-    for strand in joint.strands:
+    """Cut each chain's events where they differ most, refit, and keep the cuts that hold."""
+    trial, halves = joint.snapshot(), {}
+    for k, strand in enumerate(joint.strands):
         count = len(strand.knots)
         knots = strand.knots[np.linspace(0, count - 1, min(count, _MOST_EVENTS)).astype(int)]
-        kind = _two_kinds(joint, knots) if count > 2 * LEAST_EVENTS + 1 else None
-        if kind is None:
-            made.append(strand)
-        else:
-            made += [joint.strand_at(knots[own], strand) for own in (kind, ~kind)]
-    changed = len(made) > len(joint.strands)
-    joint.set_strands(made)
-    return changed
+        if count > 2 * LEAST_EVENTS + 1 and (kind := _two_kinds(joint, knots)) is not None:
+            halves[k] = [joint.strand_at(knots[own], strand) for own in (kind, ~kind)]
+    if halves:
+        trial.replace({(k,): own for k, own in halves.items()})
+        trial.fit(_TRIAL_PASSES)
+    held = {
+        (k,): own
+        for k, own in halves.items()
+        if min(len(half.knots) for half in own) >= LEAST_EVENTS
+        and _are_distinct(trial, own, _gain_apart(trial, own[0].knots, own[1].knots))
+    }
+    return joint.replace(held)
 
 
 def _two_kinds(joint: Joint, knots: np.ndarray) -> np.ndarray | None:
@@ -69,7 +76,9 @@ def _two_kinds(joint: Joint, knots: np.ndarray) -> np.ndarray | None:
     seen, time = totals[..., :-1] * joint.units.weight, totals[..., -1:]
     # The square roots give Poisson counts about the same variance whatever their mean.
     residual = (seen + 0.375).sqrt() - (time * seen.sum(0) / (time.sum(0) + 1e-6) + 0.375).sqrt()
-    residual = (residual - residual.mean(0)).flatten(1)
+    residual = residual.flatten(1)
+    # Slow drift would otherwise be the main difference between events.
+    residual -= joint.tensor(gaussian_filter1d(np.eye(count), count / _DRIFT_PARTS)) @ residual
     residual /= residual.norm(dim=1, keepdim=True) + 1e-9
     # With no diagonal, each event is placed by its likeness to the others alone.
     likeness = (residual @ residual.T).cpu().numpy() * (1 - np.eye(count))
@@ -79,7 +88,7 @@ def _two_kinds(joint: Joint, knots: np.ndarray) -> np.ndarray | None:
         between = (ranked - ranked.mean()).cumsum()[:-1] ** 2 / (sizes * sizes[::-1])
         kind = along > ranked[between.argmax()]
         if LEAST_EVENTS < kind.sum() < count - LEAST_EVENTS and (
-            (apart := separation(along, kind) * mixing(kind)) > best
+            (apart := separation(along, kind)) > best
         ):
             best, found = apart, kind
     return found
@@ -87,23 +96,22 @@ def _two_kinds(joint: Joint, knots: np.ndarray) -> np.ndarray | None:
 
 def merge(joint: Joint) -> bool:
     """Make one chain of two that are alike. Each is tried with the one that it is most like."""
-    strands, made = joint.strands, []
+    strands, made = joint.strands, {}
     free, tried = np.ones(len(strands), bool), np.zeros(len(strands), bool)
     for likeness, a, b, path in _alike_pairs(joint):
         if not (free[a] and free[b]) or (tried[a] and tried[b]):
             continue
-        tried[[a, b]] = True
+        tried[[a, b]], pair = True, [strands[a], strands[b]]
         states = np.arange(len(strands[a]) + 1.0)
         beyond = states - np.clip(states, *(path[[0, -1], 0] + 0.5))
         aligned = stretched(strands[b].knots, np.interp(states, *(path.T + 0.5)) + beyond)
         gain, covered = _gain_apart(joint, strands[a].knots, aligned), np.ptp(path, axis=0) + 1
-        sizes = np.array([len(strands[a]), len(strands[b])])
+        sizes = np.array(list(map(len, pair)))
         paces = sizes.max() > _OTHER_PACE * sizes.min() and (covered > _END_TO_END * sizes).all()
-        if (gain < 0 or likeness > _ALIKE) and (paces or not _are_distinct(joint, a, b, gain)):
-            made.append(joint.strand_at(np.r_[strands[a].knots, aligned], strands[a], strands[b]))
+        if not _are_distinct(joint, pair, gain, paces, min(likeness / _ALIKE + (gain < 0), 1)):
+            made[a, b] = [joint.strand_at(np.r_[strands[a].knots, aligned], *pair)]
             free[[a, b]] = False
-    joint.set_strands([*(s for s, left in zip(strands, free, strict=True) if left), *made])
-    return bool(made)
+    return joint.replace(made)
 
 
 def _gain_apart(joint: Joint, first: np.ndarray, second: np.ndarray) -> float:
@@ -113,15 +121,18 @@ def _gain_apart(joint: Joint, first: np.ndarray, second: np.ndarray) -> float:
     return float((gains[0] + gains[1] - gains[2]) / (one + other)[..., -1].sum())
 
 
-def _are_distinct(joint: Joint, a: int, b: int, gain: float) -> bool:
+def _are_distinct(
+    joint: Joint, pair: list[Strand], gain: float, paces: bool = False, alike: float = 1
+) -> bool:
     """More is asked of many events, whose rates are known well enough to show any difference."""
-    spans = np.r_[joint.strands[a].spans, joint.strands[b].spans]
+    spans, (a, b) = np.r_[pair[0].spans, pair[1].spans], map(joint.strands.index, pair)
     order = np.argsort(spans[:, 0])
     preference = (measures.worth(joint, spans, [a]) - measures.worth(joint, spans, [b]))[order]
-    kind = order < len(joint.strands[a].spans)
+    kind = order < len(pair[0].spans)
     needed = _DISTINCT * np.log(min(len(kind), _MOST_EVENTS))
-    apart = separation(preference, kind) + gain * (_GAIN_WORTH if gain > 0 else _LOSS_WORTH)
-    return bool(apart * mixing(kind) >= needed)
+    apart, mixed = 0 if paces else separation(preference, kind), mixing(kind)
+    worth = gain * (_GAIN_WORTH if gain > 0 else _LOSS_WORTH)
+    return bool(apart * (mixed if alike == 1 else 1) + worth * mixed >= needed * alike)
 
 
 def _alike_pairs(joint: Joint) -> list[tuple[float, int, int, np.ndarray]]:

@@ -1,0 +1,73 @@
+"""Some units place a chain's events, and the others are tested on them.
+
+So no spike both places an event and vouches for it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from convseq.core.model import holdout
+from convseq.core.model.alone import find_events, sure_events
+from convseq.core.model.chain import Chain, Events
+from convseq.core.model.counts import counts_of
+from convseq.core.model.joint import Joint
+from convseq.core.model.scene import Scene
+
+MOST_EVENTS = 200  # enough to test a chain, and to time any unit
+
+
+class Trial(NamedTuple):
+    """Events, and a mask of the units that had no say in them."""
+
+    events: Events
+    tested: np.ndarray
+
+
+def alone(scene: Scene, chain: Chain, ranges: np.ndarray) -> list[Trial]:
+    """A trial for each half of the units, with the chain's clearest passages in the ranges."""
+    made = []
+    for tested in _groups(scene, [chain], 2):
+        events = find_events(scene, chain.among(~tested), ranges, most=MOST_EVENTS // 2)
+        if len(events):
+            made.append(Trial(events.clear(), tested))
+    return made
+
+
+def together(
+    scene: Scene, joint: Joint, even: np.ndarray, chains: dict[int, Chain], count: int
+) -> list[list[Trial]]:
+    """For some strands, by index, a trial for each of `count` groups, as the model places them.
+
+    Of a long recording the sample `even` is read, and the time around the events of rare chains.
+    """
+    epochs, made = scene.recording.epochs, {k: list[Trial]() for k in chains}
+    rare = [own for k, own in chains.items() if holdout.is_rare(joint.events(k, epochs), even)]
+    for tested in _groups(scene, list(chains.values()), count):
+        counts = joint.counts
+        if even is not epochs:
+            venues = [sure_events(scene, own.among(~tested), holdout.VENUES) for own in rare]
+            counts = counts_of(scene, holdout.with_events(scene, even, epochs, venues), scene.step)
+        placed = joint.hearing(~tested, counts)
+        for k in chains:
+            if len(events := placed.events(k, epochs)):
+                made[k].append(Trial(events.spread(MOST_EVENTS), tested))
+    return list(made.values())
+
+
+def _groups(scene: Scene, chains: list[Chain], count: int) -> np.ndarray:
+    """(count, units) masks, each with its share of the evidence all along each chain."""
+    n_units, parts = scene.recording.n_units, []
+    for chain in chains:
+        worth = np.zeros((n_units, chain.n_states), np.float32)
+        worth[chain.units] = gaussian_filter1d(chain.worth(scene), chain.n_states / 8, axis=1)
+        parts.append(worth / np.linalg.norm(worth.sum(0)))
+    evidence = np.concatenate(parts, 1)
+    sizes, held = np.square(evidence).sum(1), np.zeros((count, evidence.shape[1]), np.float32)
+    group = np.arange(n_units) % count
+    for unit in np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]:
+        group[unit] = (held @ evidence[unit]).argmin()
+        held[group[unit]] += evidence[unit]
+    answer: np.ndarray = group == np.arange(count)[:, None]
+    return answer
