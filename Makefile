@@ -25,6 +25,7 @@ docs: .venv/dev.stamp
 # DATA is an optional folder with the real recordings that docs/accuracy.md lists.
 benchmark: .venv/benchmark.stamp
 	$(BIN)/python benchmarks/accuracy.py $(if $(DATA),--data $(DATA))
+	$(BIN)/python benchmarks/errors.py
 	$(if $(DATA),$(BIN)/python benchmarks/survey.py $(DATA) && $(BIN)/python benchmarks/real.py $(DATA) && $(BIN)/python benchmarks/replay.py $(DATA))
 	$(BIN)/python benchmarks/speed.py $(if $(DATA),--data $(DATA))
 

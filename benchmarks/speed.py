@@ -1,8 +1,8 @@
 """Time convseq on an idle machine, and print Markdown tables.
 
-python benchmarks/speed.py [real] [command] [long] [step] [limit] [scaling] [--data FOLDER]
+python benchmarks/speed.py [real] [share] [command] [long] [step] [limit] [scaling] [--data FOLDER]
 
-The first two need the folder of real recordings.
+The first three need the folder of real recordings.
 """
 
 import argparse
@@ -148,6 +148,34 @@ def real(arguments):
         )
 
 
+class TorchClock(torch.overrides.TorchFunctionMode):
+    """Adds up the seconds that this thread spends in torch."""
+
+    seconds = 0.0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        start = time.perf_counter()
+        answer = function(*args, **(kwargs or {}))
+        self.seconds += time.perf_counter() - start
+        return answer
+
+
+def share(arguments):
+    """The part of a whole analysis, on one thread, that a GPU would take over."""
+    heading("Recording", "Units", "Seconds", "In torch")
+    everything = recordings.everything(arguments.data) | recordings.routes(arguments.data)
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    everything["songbird"].detect()
+    for name in ("rat_track", "achilles", "mouse CA1", "reaches"):
+        own = everything[name]
+        whole = seconds(own.detect, repeats=1)
+        with TorchClock() as clock:
+            own.detect()
+        row(name, len(own.trains), f"{whole:.1f}", f"{clock.seconds / whole:.0%}")
+    torch.set_num_threads(threads)
+
+
 def command(arguments):
     """The wait for a report. The first run finds no compiled loops, as after installing."""
     heading("First run (s)", "Later runs (s)")
@@ -241,7 +269,7 @@ def long(arguments):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (real, command, long, step, limit, scaling)}
+    parts = {part.__name__: part for part in (real, share, command, long, step, limit, scaling)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; default: all")
     parser.add_argument("--hours", type=int, nargs="+", default=[1, 10, 24])
@@ -251,5 +279,5 @@ if __name__ == "__main__":
     chosen = parser.parse_args()
     warnings.simplefilter("ignore")
     print(f"{os.cpu_count()} cores, {torch.get_num_threads()} threads, torch {torch.__version__}")
-    for name in chosen.parts or list(parts)[0 if chosen.data else 2 :]:
+    for name in chosen.parts or list(parts)[0 if chosen.data else 3 :]:
         parts[name](chosen)

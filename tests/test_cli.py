@@ -141,7 +141,7 @@ def test_one_display_covers_the_job(trains, capsys):
     stages = [
         "Reading",
         "Searching",
-        "Testing members",
+        "Timing the units",
         "testing events",
     ]
     assert [stage for stage in stages if stage not in shown] == [] and "\n" not in shown

@@ -1,5 +1,7 @@
 """The device path: on a real GPU if there is one, and always on tensors that only pretend."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -10,6 +12,9 @@ import convseq
 from convseq.analysis import binning
 from convseq.core.kernel import runner, tally
 from convseq.core.kernel.bags import BagKernel
+from convseq.core.model import rates
+from convseq.core.model.counts import FOLDS, counts_of
+from convseq.core.model.scene import scene_of
 from convseq.core.published.excerpt import cut
 from convseq.core.published.filters import random_filters
 from convseq.core.published.objective import Objective
@@ -65,6 +70,18 @@ def test_passes_over_the_spikes_stay_on_the_device_until_their_answer(simulation
         assert tally.coincidences(counts, np.arange(5), 4, META)[1].is_meta
         with pytest.raises(NotImplementedError, match="copy out of meta"):
             tally.project(counts, np.ones((30, 8)), META)
+
+
+def test_the_joint_models_likelihood_stays_on_the_device(simulation):
+    recording, _ = binning.recording_of(convseq.bin_spikes(simulation.spikes, 0.004))
+    counts = counts_of(scene_of(recording, 100, "cpu"), recording.epochs, 4)
+    counts, totals = replace(counts, device=META), torch.empty((FOLDS, 12, 31), device=META)
+    with Strict():
+        units = rates.Units(*torch.empty((2, 30), device=META))
+        chain = rates.chain_ratios(rates.others(totals), units)[0]
+        parts = [chain, rates.orderless(chain, 6, units), rates.state_ratios(totals, units)]
+        logs = counts.times(rates.table_of(torch.cat(parts, 1), units).mT)
+    assert logs.is_meta and logs.shape == (len(counts), 36)
 
 
 def test_the_gpu_kernels_memory_is_bounded():

@@ -60,8 +60,9 @@ def detect_sequences(
         Anything that :func:`load_spikes` takes.
     window
         "auto" chooses among the time scales that the data can show, and reports ordered
-        sequences alone. A number is the longest sequence to look for, in seconds, and is
-        quicker. With several windows each is searched, and a sequence is reported once.
+        sequences alone. A number is about the longest sequence to look for, in seconds, and
+        is quicker; a duration may exceed it by a sixth. With several windows each is searched,
+        and a sequence is reported once.
     bin_size
         Seconds per bin; by default a hundredth of the shortest window. For a matrix, the length
         of a column.

@@ -8,6 +8,7 @@ import pandas as pd
 
 from convseq.core.kernel.runner import Runner
 from convseq.core.kernel.timeline import Recording, power_of_two
+from convseq.core.model.knots import ends_of
 from convseq.core.model.scene import scene_of
 from convseq.core.model.timing import Template
 from convseq.core.published import method as published
@@ -160,13 +161,12 @@ def with_events(
         kept = (own.score >= least) & (q_value <= alpha) & np.isfinite(own.speed)
         first_bins = own.bounds[kept, 0]
         times.append(job.seconds(own.times[kept], first_bins))
-        ends = np.c_[np.fmin.reduce(times[-1], axis=1), np.fmax.reduce(times[-1], axis=1)]
         middle = (
             np.array([np.nanmedian(own_times) for own_times in times[-1]])
             if np.isnan(times[-1]).any()
             else times[-1][:, len(PHASES) // 2]
         )
-        spans = _intervals(ends, middle, job.seconds(own.bounds[kept], first_bins))
+        spans = _intervals(ends_of(times[-1]), middle, job.seconds(own.bounds[kept], first_bins))
         p_value = np.clip(counts / own.slots, 1e-300, 1)
         columns = {"score": own.score, "p_value": p_value, "q_value": np.maximum(q_value, p_value)}
         columns |= {"speed": own.speed, "strength": own.strength}

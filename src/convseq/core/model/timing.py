@@ -66,17 +66,15 @@ def bumps_of(scene: Scene, chain: Chain, events: Events, member: np.ndarray) -> 
     centre, jitter = _weighed(
         counts, exposure, base, scene.weight[:, None], places, chain.step, member
     )
-    start = centre, jitter
+    start = centre
     for _ in range(_ROUNDS):
         shape = np.exp(-0.5 * np.minimum(((places - centre) / jitter) ** 2, 100))
         height = ((counts - base * exposure) * shape).sum(1) / ((shape**2 + 1e-12) @ exposure)
         bump = np.maximum(height[:, None], 0) * shape
         own = counts * bump / (bump + base)
         total = own.sum(1, keepdims=True) + _PRIOR_SPIKES
-        centre = (own @ places[:, None] + _PRIOR_SPIKES * start[0]) / total
-        spread = (own * (places - centre) ** 2).sum(1, keepdims=True) + _PRIOR_SPIKES * start[
-            1
-        ] ** 2
+        centre = (own @ places[:, None] + _PRIOR_SPIKES * start) / total
+        spread = (own * (places - centre) ** 2).sum(1, keepdims=True) + _PRIOR_SPIKES * jitter**2
         jitter = np.maximum(np.sqrt(spread / total), max(_LEAST_JITTER, cell / 2))
     inside, centre, jitter = (places > 0) & (places < chain.length), centre[:, 0], jitter[:, 0]
     rates = (counts / exposure)[:, inside]

@@ -87,7 +87,7 @@ def fit_refined(
 def _search(recording: Recording, plan: Plan, runner: Runner) -> tuple[list[Finding], np.ndarray]:
     """Windows add what is new, the best one first."""
     widths, device = plan.widths, runner.device_name
-    search, found = partial(_search_one, recording, plan, device), list[Finding]()
+    search, found, rest = partial(_search_one, plan, device), list[Finding](), recording
     if plan.automatic and len(widths) > 1:
         runner.enter("Choosing the time scales", 0)
         probes = runner.map(partial(scales.probe, recording, device), widths)
@@ -95,12 +95,13 @@ def _search(recording: Recording, plan: Plan, runner: Runner) -> tuple[list[Find
         runner.enter("Searching", 0.4)
         while not answers or (any(probes) and len(answers) < scales.MOST_WINDOWS):
             scene = scene_of(recording, scales.best_window(widths, probes), device)
-            answers += runner.map(search, [scene.width])
+            answers += runner.map(partial(search, rest), [scene.width])
             found = scales.combined(scene, found + answers[-1].found)
             probes = scales.unaccounted(scene, probes, found)
+            rest = scales.remainder(scene, rest, answers[-1].found, probes)
     else:
         runner.enter("Searching", 0)
-        answers = sorted(runner.map(search, widths), key=lambda answer: -answer.nats)
+        answers = sorted(runner.map(partial(search, recording), widths), key=lambda own: -own.nats)
         found = [finding for answer in answers for finding in answer.found]
         if len(widths) > 1:
             found = scales.combined(scene_of(recording, widths[0], device), found)
@@ -109,7 +110,7 @@ def _search(recording: Recording, plan: Plan, runner: Runner) -> tuple[list[Find
     return found + spare[: max((plan.n_sequences or 0) - len(found), 0)], answers[0].loss
 
 
-def _search_one(recording: Recording, plan: Plan, device: str, width: int) -> Searched:
+def _search_one(plan: Plan, device: str, recording: Recording, width: int) -> Searched:
     """A given window that proves far too long is searched again in finer steps."""
     rivals = len(plan.widths) * (scales.BETWEEN if plan.automatic else 1)
 
@@ -118,10 +119,11 @@ def _search_one(recording: Recording, plan: Plan, device: str, width: int) -> Se
         return Search(scene, plan.how, plan.alpha, plan.seed, rivals, bounded, plan.most).run()
 
     answer = searched(width, not plan.automatic)
-    leading = [own for own in answer.found if own.nats > _LEADING * answer.found[0].nats]
-    size = max((own.chain.n_states for own in leading), default=scales.FEW_STATES)
-    if not plan.automatic and size < scales.FEW_STATES and width // 3 >= STEPS_PER_WINDOW:
-        answer = max(answer, searched(width // 3, False), key=lambda own: own.nats)
+    if plan.automatic or not answer.found or width // 3 < STEPS_PER_WINDOW:
+        return answer
+    leading = [own for own in answer.found if own.nats >= _LEADING * answer.found[0].nats]
+    if max(own.chain.n_states for own in leading) < scales.FEW_STATES:
+        return max(answer, searched(width // 3, False), key=lambda own: own.nats)
     return answer
 
 

@@ -16,7 +16,8 @@ from convseq.core.model.scene import Scene
 from convseq.core.published.optimise import Discovery
 from convseq.core.search.findings import Finding, chain_of, findings_of, tested
 from convseq.core.search.moves.delete import delete
-from convseq.core.search.moves.extent import join, reshape
+from convseq.core.search.moves.extent import reshape
+from convseq.core.search.moves.join import join
 from convseq.core.search.moves.kinds import merge, split
 from convseq.core.search.proposals.filters import from_filters
 from convseq.core.search.proposals.motifs import motifs

@@ -1,5 +1,6 @@
 """The step sizes to search when no window is given, and one account of each sequence among them."""
 
+from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple, TypeVar
 
@@ -7,7 +8,9 @@ import numpy as np
 
 from convseq.core.kernel.timeline import Recording
 from convseq.core.model import holdout, measures
+from convseq.core.model.alone import sure_events
 from convseq.core.model.chain import Chain, Events, kinship, overlaps
+from convseq.core.model.claims import unexplained
 from convseq.core.model.counts import counts_of
 from convseq.core.model.joint import Joint
 from convseq.core.model.scene import Scene, scene_of
@@ -65,13 +68,17 @@ def probe(recording: Recording, device: str, width: int) -> list[Probe]:
     joint, found = Joint(counts, scene.weight), []
     propose(joint, seeds, _PROBE_CHAINS)
     for k, strand in enumerate(joint.strands):
-        count, progress = len(strand.spans), measures.progress(joint, strand.totals) / joint.temper
-        if progress > LEAST_PROGRESS * count and (chain := chain_of(joint, strand)):
-            gain = measures.loss(joint, k, np.array([k]))
-            gain *= min(_ORDER_WORTH * progress / max(gain.sum(), 1.0), 1 / joint.temper)
-            events = joint.events(k, epochs, gain)
-            order = measures.progress(joint, strand.totals, 2 * len(strand)) / joint.temper / count
-            if min(gain.sum(), order) > 0:
+        if chain := chain_of(joint, strand):
+            gain, timed = (
+                measures.loss(joint, k, np.array([k])),
+                measures.progress(joint, strand.totals),
+            )
+            gain *= min(_ORDER_WORTH * timed / max(gain.sum(), 1.0), 1) / joint.temper
+            order = (
+                measures.progress(joint, strand.totals, 2 * len(strand)) / joint.temper / len(gain)
+            )
+            if min(gain.sum(), order) > 0 and timed / joint.temper > LEAST_PROGRESS * len(gain):
+                events = joint.events(k, epochs, gain)
                 found.append(Probe(chain, events, in_all(events, even, epochs), order))
     return found
 
@@ -101,6 +108,18 @@ def unaccounted(scene: Scene, probes: list[list[Probe]], found: list[Finding]) -
         new = strangers + echoes if audible else strangers
         left.append(new if sum(own.worth for own in new) > _WORTH_A_SEARCH else [])
     return left
+
+
+def remainder(
+    scene: Scene, recording: Recording, found: list[Finding], probes: list[list[Probe]]
+) -> Recording:
+    """The recording without what a search in `scene` found, unless the probes lie within that."""
+    left = [own.events for rung in probes for own in rung]
+    if sum(_inside(events, found).sum() - len(events) / 2 for events in left) >= 0:
+        return recording
+    chains = [own.chain for own in found]
+    events = [sure_events(scene, chain) for chain in chains]
+    return unexplained(replace(scene, recording=recording), chains, events).recording
 
 
 def _centre_of_peak(gains: np.ndarray) -> float:
@@ -138,8 +157,11 @@ def _is_piece(events: Events, wholes: list[Finding]) -> bool:
 
     What recurs within an event, or mostly occurs elsewhere, is a sequence of its own.
     """
-    spans = np.concatenate(
-        [np.empty((0, 2)), *(whole.events.knots[:, [0, -1]] for whole in wholes)]
-    )
-    inside = np.diff(np.searchsorted(events.middles, spans))
+    inside = _inside(events, wholes)
     return bool(inside.sum() > len(events) / 2 and inside.sum() < 1.5 * np.count_nonzero(inside))
+
+
+def _inside(events: Events, wholes: list[Finding]) -> np.ndarray:
+    """How many of the events lie in each event of the wholes."""
+    spans = [whole.events.knots[:, [0, -1]] for whole in wholes]
+    return np.diff(np.searchsorted(events.middles, np.concatenate([np.empty((0, 2)), *spans])))

@@ -1,4 +1,4 @@
-"""Where chains begin and end: lengthen, trim and cut each one, and join those that go together.
+"""Where chains begin and end: lengthen, trim and cut each one.
 
 Chains are `bounded` if the window was given.
 """
@@ -21,13 +21,13 @@ _FREE_STATES = 34  # in a chosen window, unless the events keep time
 _MOST_STATES = 400
 _KEEPS_TIME = 0.1  # the interquartile range of the events' lengths, as a share of their median
 _CUT_SHORT = 0.6  # of its gain per step, which a chain that was cut would still earn beyond the cut
-_REACH = 7  # steps; how far a chain may grow at once, and the longest gap that a join bridges
+REACH = 7  # steps; how far a chain may grow at once, and the longest gap that a join bridges
 _TOLL = 0.12  # of a chain's typical gain per step, which each of its steps must earn
 _TAKEOVER = 0.7  # of a weaker chain's gain, with which a stronger one may take its time
 _LULL = 0.75  # of the gain on both sides; two whole steps' worth below this make a lull
 _LOOSE = 1.5  # steps; the interquartile range of the time in a lull, if it is a wait
 _REPEAT = 0.3  # the likeness to itself, at some lag, of a pattern that holds a repeat
-_FOLLOWS = 0.75  # the share of both chains' events that must adjoin for a join
+FOLLOWS = 0.75  # the share of both chains' events that must adjoin for a join
 
 
 def reshape(joint: Joint, bounded: bool) -> None:
@@ -41,21 +41,20 @@ def reshape(joint: Joint, bounded: bool) -> None:
         if len(strand.knots) < LEAST_EVENTS:
             continue
         knots = evened(_single_periods(joint, k))
-        size, totals = knots.shape[1] - 1, joint.counts.totals_along(knots)
-        if size > _BRIEF and _is_state(joint, totals, len(knots)):
+        size = knots.shape[1] - 1
+        if size > _BRIEF and _is_state(
+            joint, totals := joint.counts.totals_along(knots), len(knots)
+        ):
             states.append(totals.sum(1, keepdims=True))
             continue
         # What is this long was joined because it keeps time.
-        room = _MOST_STATES if size > 2 * _FREE_STATES else _room(knots, bounded)
+        room = _MOST_STATES if size > 2 * _FREE_STATES else room_for(knots, bounded)
         parts = turf.claim(k, knots, room)
         for part in parts:
             part.p_value, part.cut_short = strand.p_value, part.cut_short and bounded
         if len(parts) == 1:  # it keeps its links
-            strand.totals, strand.knots, strand.cut_short = (
-                parts[0].totals,
-                parts[0].knots,
-                parts[0].cut_short,
-            )
+            strand.totals, strand.knots = parts[0].totals, parts[0].knots
+            strand.cut_short = parts[0].cut_short
         made += [strand] if len(parts) == 1 else parts
     joint.set_strands(made)
     for totals in states:
@@ -85,7 +84,7 @@ class _Turf:
     def claim(self, k: int, knots: np.ndarray, room: int) -> list[Strand]:
         """The best stretch of up to `room` states for chain k, or one on each side of a wait."""
         joint, size = self._joint, knots.shape[1] - 1
-        margin = max(_REACH, size // 4)
+        margin = max(REACH, size // 4)
         places = np.arange(-margin, size + margin + 1.0)
         knots = joint.counts.within_ranges(stretched(knots, places))
         step, state, share, _ = joint.counts.cells(knots)
@@ -95,14 +94,14 @@ class _Turf:
             return np.bincount(state, share * values, size + 2 * margin)
 
         gain = measures.gains(joint, totals) - along(self._background[step])
-        waits, alone = _waits(gain, knots), _smooth(gain)
+        waits, alone = waits_in(gain, knots), _smooth(gain)
         outside = (state < margin) | (state >= margin + size)
         closed = self._claimed[step] | (outside & (joint.holder[step] == k))
         weaker = along(self._held[step] * (outside & ~closed))
         gain -= np.maximum(along(self._held[step] * closed), 0)
         # A rarer chain may be a branch, which a blur of all branches would nearly match.
         sizes = np.array([*(len(strand.spans) for strand in joint.strands), 0])
-        branch = sizes[joint.holder[step]] < _FOLLOWS * len(knots)
+        branch = sizes[joint.holder[step]] < FOLLOWS * len(knots)
         asked = along(self._held[step] * (outside & ~closed) * np.where(branch, 1, _TAKEOVER))
         gain -= weaker * (_smooth(gain) < _smooth(asked))
         time, made = np.maximum(totals[..., -1].sum(0) / len(knots), 1), []
@@ -125,7 +124,7 @@ class _Turf:
         return made
 
 
-def _room(knots: np.ndarray, bounded: bool) -> int:
+def room_for(knots: np.ndarray, bounded: bool) -> int:
     """The most states that a chain with these events may have.
 
     An animal's doings follow each other without end, and only the time scale parts them. What
@@ -173,7 +172,7 @@ def _trimmed(gain: np.ndarray, time: np.ndarray, first: int, last: int) -> tuple
     return first + max(start - spare, 0), min(first + stop + spare, last)
 
 
-def _waits(gain: np.ndarray, knots: np.ndarray) -> list[int]:
+def waits_in(gain: np.ndarray, knots: np.ndarray) -> list[int]:
     """The middles of lulls that take some events much longer than others, as a track's end does."""
     gain, waits = _smooth(gain), []
     sides = np.minimum(np.maximum.accumulate(gain), np.maximum.accumulate(gain[::-1])[::-1])
@@ -186,30 +185,3 @@ def _waits(gain: np.ndarray, knots: np.ndarray) -> list[int]:
         ):
             waits.append(round(np.average(np.arange(first, last) + 0.5, weights=depth[first:last])))
     return waits
-
-
-def join(joint: Joint, bounded: bool) -> bool:
-    """Make one chain of two that nearly always follow each other, with no wait between."""
-    strands, counts = joint.strands, joint.counts
-    events = sorted((*span, k, e) for k, s in enumerate(strands) for e, span in enumerate(s.spans))
-    start, stop, chain, event = np.array(events, int).reshape(-1, 4).T
-    adjoin = np.flatnonzero(
-        (start[1:] - stop[:-1] <= _REACH) & (np.diff(counts.range_of(start)) == 0)
-    )
-    pairs = np.zeros((len(strands), len(strands)))
-    np.add.at(pairs, (chain[adjoin], chain[adjoin + 1]), 1)
-    np.fill_diagonal(pairs, 0)
-    sizes = np.array([max(len(strand.spans), 1) for strand in strands])
-    share = pairs / np.maximum.outer(sizes, sizes) * (pairs >= LEAST_EVENTS)
-    gain = joint.evidence - measures.background_evidence(joint)
-    free, made = np.ones(len(strands), bool), {}
-    for a, b in sorted(np.argwhere(share >= _FOLLOWS).tolist(), key=lambda ab: -share[*ab]):
-        if free[a] and free[b]:
-            own = adjoin[(chain[adjoin] == a) & (chain[adjoin + 1] == b)]
-            knots = evened(np.c_[strands[a].knots[event[own]], strands[b].knots[event[own + 1]]])
-            (step, state, shares, _), size = counts.cells(knots), knots.shape[1] - 1
-            along = np.bincount(state, shares * gain[step], size)
-            if size <= _room(knots, bounded) and not _waits(along, knots):
-                made[a, b] = [joint.strand_at(knots, strands[a], strands[b])]
-                free[[a, b]] = False
-    return joint.replace(made)

@@ -130,7 +130,7 @@ def _are_distinct(
     preference = (measures.worth(joint, spans, [a]) - measures.worth(joint, spans, [b]))[order]
     kind = order < len(pair[0].spans)
     needed = _DISTINCT * np.log(min(len(kind), _MOST_EVENTS))
-    apart, mixed = 0 if paces else separation(preference, kind), mixing(kind)
+    apart, mixed = 0 if paces and alike == 1 else separation(preference, kind), mixing(kind)
     worth = gain * (_GAIN_WORTH if gain > 0 else _LOSS_WORTH)
     return bool(apart * (mixed if alike == 1 else 1) + worth * mixed >= needed * alike)
 

@@ -1,0 +1,81 @@
+"""How often a whole analysis makes each claim where it is false, at alpha = 0.05.
+
+python benchmarks/errors.py [--draws N]
+"""
+
+import argparse
+import os
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from tables import heading, row
+
+import convseq
+from convseq.simulate import Planted, plant, score
+
+UNITS, MEMBERS, SECONDS, WINDOW = 40, 20, 120, 0.3
+
+
+def background(rng):
+    """Independent units with unequal rates, which fire in bursts and drift together."""
+    clock = np.linspace(0, SECONDS, 1000)
+    slow = gaussian_filter1d(rng.normal(size=len(clock)), 20)
+    gain = np.exp(0.5 * slow / slow.std()).cumsum()
+    sizes = rng.poisson(SECONDS * rng.lognormal(-0.5, 0.8, UNITS))
+    onsets = [np.interp(rng.random(size) * gain[-1], gain, clock) for size in sizes]
+    bursts = [np.repeat(own, rng.geometric(0.6, len(own))) for own in onsets]
+    return [own + rng.exponential(0.01, len(own)) for own in bursts]
+
+
+def analysed(trains, window):
+    warnings.simplefilter("ignore")
+    return convseq.detect_sequences([np.sort(t) for t in trains], window=window, progress=False)
+
+
+def no_sequence(window, draw):
+    result = analysed(background(np.random.default_rng(draw)), window)
+    return {"A sequence, among independent units": result.sequences["significant"].any()}
+
+
+def no_order(window, draw):
+    """The members share a skewed burst, and differ in how many spikes they give to it."""
+    rng = np.random.default_rng(draw)
+    trains, starts = background(rng), np.arange(1, SECONDS - 2, 2) + rng.random(SECONDS // 2 - 1)
+    for unit, size in enumerate(rng.lognormal(0.3, 0.7, MEMBERS)):
+        own = np.repeat(starts, rng.poisson(size, len(starts)))
+        trains[unit] = np.r_[trains[unit], own + rng.gamma(4, 0.015, len(own))]
+    table = analysed(trains, window).sequences
+    return {"An order, in bursts that have none": (table["order_p_value"] <= 0.05).any()}
+
+
+def one_sequence(window, draw):
+    """A second sequence would be a part of the first, with a p-value that it inherited."""
+    planted = Planted(range(MEMBERS), 0.2, 50, 0.01, stretches=(0.8, 1, 1.25))
+    simulation = plant([planted], n_units=UNITS, duration=SECONDS, rate=0, seed=draw)
+    noise = background(np.random.default_rng(draw))
+    result = analysed(map(np.append, noise, simulation.spikes.times), window)
+    members = result.units.query("member")["unit_id"]
+    return {
+        "A second sequence, where there is one": result.sequences["significant"].sum() > 1,
+        "False members, as a share of those reported": (members >= MEMBERS).mean(),
+        "False events, as a share of those reported": score(result, simulation)[
+            "false_positive_rate"
+        ].mean(),
+    }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--draws", type=int, default=100)
+    draws = range(parser.parse_args().draws)
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")  # there is a process per core
+    heading("False claim", "Given a window", "No window")
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        for case in (no_sequence, no_order, one_sequence):
+            answers = [list(pool.map(partial(case, window), draws)) for window in (WINDOW, "auto")]
+            for claim in answers[0][0]:
+                row(claim, *(f"{np.nanmean([a[claim] for a in own]):.1%}" for own in answers))

@@ -1,0 +1,35 @@
+"""Join two chains that are the first and second part of one sequence."""
+
+import numpy as np
+
+from convseq.core.model import measures
+from convseq.core.model.joint import LEAST_EVENTS, Joint
+from convseq.core.model.knots import evened
+from convseq.core.search.moves.extent import FOLLOWS, REACH, room_for, waits_in
+
+
+def join(joint: Joint, bounded: bool) -> bool:
+    """Make one chain of two that nearly always follow each other, with no wait between."""
+    strands, counts = joint.strands, joint.counts
+    events = sorted((*span, k, e) for k, s in enumerate(strands) for e, span in enumerate(s.spans))
+    start, stop, chain, event = np.array(events, int).reshape(-1, 4).T
+    adjoin = np.flatnonzero(
+        (start[1:] - stop[:-1] <= REACH) & (np.diff(counts.range_of(start)) == 0)
+    )
+    pairs = np.zeros((len(strands), len(strands)))
+    np.add.at(pairs, (chain[adjoin], chain[adjoin + 1]), 1)
+    np.fill_diagonal(pairs, 0)
+    sizes = np.array([max(len(strand.spans), 1) for strand in strands])
+    share = pairs / np.maximum.outer(sizes, sizes) * (pairs >= LEAST_EVENTS)
+    gain = joint.evidence - measures.background_evidence(joint)
+    free, made = np.ones(len(strands), bool), {}
+    for a, b in sorted(np.argwhere(share >= FOLLOWS).tolist(), key=lambda ab: -share[*ab]):
+        if free[a] and free[b]:
+            own = adjoin[(chain[adjoin] == a) & (chain[adjoin + 1] == b)]
+            knots = evened(np.c_[strands[a].knots[event[own]], strands[b].knots[event[own + 1]]])
+            (step, state, shares, _), size = counts.cells(knots), knots.shape[1] - 1
+            along = np.bincount(state, shares * gain[step], size)
+            if size <= room_for(knots, bounded) and not waits_in(along, knots):
+                made[a, b] = [joint.strand_at(knots, strands[a], strands[b])]
+                free[[a, b]] = False
+    return joint.replace(made)
