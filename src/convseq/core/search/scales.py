@@ -95,7 +95,7 @@ def unaccounted(scene: Scene, probes: list[list[Probe]], found: list[Finding]) -
     """The probes that are more than other views of what a search in `scene` has found."""
     top = max(sum(own.worth for own in rung) for rung in probes)
     searched = [own for rung in probes for own in rung if _is_near(scene, own)]
-    left, timed = [], [own for own in found if own.chain.n_states >= FEW_STATES]
+    left, timed = [], _timed(found)
     for rung in probes:
         strangers, echoes = [], []
         for own in (own for own in rung if not _is_near(scene, own)):
@@ -114,7 +114,7 @@ def remainder(
     scene: Scene, recording: Recording, found: list[Finding], probes: list[list[Probe]]
 ) -> Recording:
     """The recording without what a search in `scene` found, unless the probes lie within that."""
-    left = [own.events for rung in probes for own in rung]
+    left, found = [own.events for rung in probes for own in rung], _timed(found)
     if sum(_inside(events, found).sum() - len(events) / 2 for events in left) >= 0:
         return recording
     chains = [own.chain for own in found]
@@ -141,6 +141,10 @@ def combined(scene: Scene, found: list[Finding]) -> list[Finding]:
         if not (_is_piece(own.events, wholes) or any(pieces)):
             kept.append(own)
     return kept
+
+
+def _timed(found: list[Finding]) -> list[Finding]:
+    return [own for own in found if own.chain.n_states >= FEW_STATES]
 
 
 def _is_near(scene: Scene, own: Probe) -> bool:
