@@ -163,11 +163,11 @@ class TorchClock(torch.overrides.TorchFunctionMode):
 def share(arguments):
     """The part of a whole analysis, on one thread, that a GPU would take over."""
     heading("Recording", "Units", "Seconds", "In torch")
-    everything = recordings.everything(arguments.data) | recordings.routes(arguments.data)
+    everything = recordings.everything(arguments.data)
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     everything["songbird"].detect()
-    for name in ("rat_track", "achilles", "mouse CA1", "reaches"):
+    for name in ("rat_track", "achilles", "mouse CA1"):
         own = everything[name]
         whole = seconds(own.detect, repeats=1)
         with TorchClock() as clock:
