@@ -78,7 +78,7 @@ def test_the_joint_models_likelihood_stays_on_the_device(simulation):
     counts, totals = replace(counts, device=META), torch.empty((FOLDS, 12, 31), device=META)
     with Strict():
         units = rates.Units(*torch.empty((2, 30), device=META))
-        chain = rates.chain_ratios(rates.others(totals), units)[0]
+        chain = rates.of_chains([rates.others(totals)], units)[0]
         parts = [chain, rates.orderless(chain, 6, units), rates.state_ratios(totals, units)]
         logs = counts.times(rates.table_of(torch.cat(parts, 1), units).mT)
     assert logs.is_meta and logs.shape == (len(counts), 36)

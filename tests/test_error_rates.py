@@ -1,5 +1,7 @@
 """Each claim's error rate, on data in which its null is true."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -49,11 +51,21 @@ def scene(trains):
 
 def test_independent_members_are_not_a_sequence():
     scenes = (scene(bursty(np.random.default_rng(draw))) for draw in range(DRAWS))
-    logs = [
-        sequence.log_evidence(s, DIAGONAL, trials.alone(s, DIAGONAL, s.recording.epochs))
-        for s in scenes
-    ]
-    assert np.isfinite(logs).mean() > 0.9 and (np.array(logs) >= np.log(20)).sum() <= MOST
+    logs = [sequence.log_evidence(s, DIAGONAL, s.recording.epochs) for s in scenes]
+    assert np.isfinite(logs).all() and (np.array(logs) >= np.log(20)).sum() <= MOST
+
+
+def test_a_blocks_evidence_is_one_on_average_over_all_rotations():
+    rng = np.random.default_rng(0)
+    per_spike, steps, rows = rng.normal(0, 2, (3, 4)), rng.integers(6, size=9), np.arange(9) % 3
+    values = []
+    for turns in itertools.product(range(6), repeat=3):
+        turned = (steps + np.take(turns, rows)) % 6
+        starts = np.r_[0, np.bincount(turned, minlength=6).cumsum()]
+        values.append(
+            sequence._block_evidence(rows[np.argsort(turned)], starts, np.array([0, 6]), per_spike)
+        )
+    assert np.ptp(values) > 1 and np.exp(values).mean((0, 1)) == pytest.approx(np.ones(3))
 
 
 def fitted(own, groups):
@@ -64,7 +76,7 @@ def fitted(own, groups):
     joint.set_strands([joint.strand_at(joint.counts.knots_of(events))])
     joint.fit(3)
     chain = chain_of(joint, joint.strands[0])
-    return chain, trials.together(own, joint, epochs, {0: chain}, groups)[0]
+    return chain, trials.trials_of(own, joint, epochs, {0: chain}, groups)[0]
 
 
 def test_bursts_with_no_order_are_not_ordered_even_after_a_fit():

@@ -8,7 +8,6 @@ from convseq import detect_sequences, simulate
 from convseq.simulate import Planted, plant
 
 
-@pytest.mark.xfail(strict=True, reason="brief events that interrupt a slow sequence part it in two")
 def test_sequences_a_hundredfold_apart(tmp_path):
     both = [Planted(range(15), 0.05, 60, 0.002), Planted(range(15, 45), 5, 25, 0.15, 0.05)]
     simulation = plant(both, n_units=50, duration=400, rate=0.2, overlap=True)

@@ -1,4 +1,4 @@
-"""One chain by itself against the mean rates: a quick scan of any length, for seeds and tests."""
+"""One chain by itself against the mean rates: a quick scan of any length, for seeds and nulls."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -42,7 +42,7 @@ def find_events(
 ) -> Events:
     """The passages within the ranges that score at least `least`; or up to `most` of the best."""
     table, parts = chain.evidence(scene), []
-    searched = ranges if most is None else _busiest(scene, chain, table, ranges, _SHORTLIST * most)
+    searched = ranges if most is None else _busiest(scene, chain, ranges, _SHORTLIST * most)
     for own, (first, last) in chunks(searched, chain):
         counts = tally(scene.recording, chain.units, own, chain.step)
         fit = project(counts, table.per_spike, scene.device)
@@ -59,15 +59,13 @@ def find_events(
     return Events.join(parts).best(most)
 
 
-def _busiest(
-    scene: Scene, chain: Chain, table: Evidence, ranges: np.ndarray, count: int
-) -> np.ndarray:
+def _busiest(scene: Scene, chain: Chain, ranges: np.ndarray, count: int) -> np.ndarray:
     """The parts of the ranges around the `count` stretches in which the members fire most."""
     step, reach = max(chain.length // 2, 1), 3 * chain.length // 2
     if np.diff(ranges).sum() < 4 * reach * count:
         return ranges
     counts = tally(scene.recording, chain.units, ranges, step)
-    worth = (table.per_spike * chain.bumps).sum(1) / (chain.bumps.sum(1) + 1e-12)
+    worth = chain.spike_worth(scene)
     busy = np.convolve(project(counts, worth[:, None], scene.device)[:, 0], [0.5, 1, 0.5], "same")
     peaks = np.flatnonzero((busy >= np.roll(busy, 1)) & (busy > np.roll(busy, -1)))
     peaks = peaks[np.argsort(-busy[peaks], kind="stable")[:count]]

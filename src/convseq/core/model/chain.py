@@ -16,7 +16,7 @@ SHAPE = 2.0
 _DEEPEST = 0.5  # the share of its background that a unit can be taken to lose
 _CLEAR = 0.4  # of the second best score; weaker passages are more often chance than not
 _MATTERS = 3  # times less evidence, at most, that a unit gives another chain if it matters there
-_KIN = 0.4  # of a chain's evidence, which it shares with a chain that it competes with
+_KIN = 0.2  # of a chain's evidence, which it shares with a chain that it competes with
 
 
 class Evidence(NamedTuple):
@@ -69,11 +69,6 @@ class Chain:
         """The excess without its dips."""
         return np.maximum(self.excess, 0)
 
-    @property
-    def peaks(self) -> np.ndarray:
-        """The state in which each member fires most."""
-        return self.excess.argmax(1)
-
     def only(self, rows: np.ndarray) -> "Chain":
         return replace(self, units=self.units[rows], excess=self.excess[rows])
 
@@ -84,6 +79,12 @@ class Chain:
     def evidence(self, scene: Scene) -> Evidence:
         units = self.units[:, None]
         return evidence(self.excess, scene.rate[units] * self.step, scene.weight[units])
+
+    def spike_worth(self, scene: Scene) -> np.ndarray:
+        """The nats that a spike in each member's bumps typically earns."""
+        earned = (self.evidence(scene).per_spike * self.bumps).sum(1)
+        answer: np.ndarray = earned / (self.bumps.sum(1) + 1e-12)
+        return answer
 
     def worth(self, scene: Scene) -> np.ndarray:
         """(members, states) nats that a typical event's bumps earn, each member's capped."""

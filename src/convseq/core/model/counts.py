@@ -12,7 +12,7 @@ from convseq.core.kernel.compiled import compiled
 from convseq.core.kernel.tally import tally
 from convseq.core.kernel.timeline import ragged_range
 from convseq.core.model.chain import Events
-from convseq.core.model.holdout import dealt
+from convseq.core.model.holdout import dealt, with_events
 from convseq.core.model.knots import ends_of
 from convseq.core.model.scene import Scene
 from convseq.data.intervals import contains
@@ -138,6 +138,13 @@ def counts_of(
     deal = dealt(n_steps // size + 1, FOLDS)
     mean = (scene.rate[units] * step).astype(np.float32)
     return Counts(matrix, mean, deal[block], ranges, spikes.firsts, step, scene.device)
+
+
+def counts_around(
+    scene: Scene, even: np.ndarray, ranges: np.ndarray, events: list[Events]
+) -> Counts:
+    """Count a sample of the ranges, and the time around some events."""
+    return counts_of(scene, with_events(scene, even, ranges, events), scene.step)
 
 
 @compiled

@@ -24,12 +24,14 @@ def dealt(count: int, hands: int) -> np.ndarray:
     return np.random.default_rng(0).random((count // hands + 1, hands)).argsort(1).ravel()[:count]
 
 
-def thirds(recording: timeline.Recording, width: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Three ways to part the time into ranges to train on and a third to hold out.
+def thirds(recording: timeline.Recording, width: int) -> list[tuple[np.ndarray, np.ndarray | None]]:
+    """Three ways to part the time into ranges to train on and a third to hold out, if it can be.
 
     The deal is the same for every seed, so that there is no seed to pick a p-value by.
     """
     n_bins, epochs = recording.n_bins, recording.epochs
+    if not can_test(recording, width):
+        return [(epochs, None)]
     # Blocks hold several windows where the recording allows, so that few events are cut.
     size = max(n_bins / _BLOCKS, np.clip(n_bins / MIN_WINDOWS, 2 * width, 6 * width))
     blocks = timeline.split(epochs, size)

@@ -6,7 +6,7 @@ likelihood, and a chain that lives on its own noise starves.
 
 from collections.abc import Mapping
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -37,11 +37,13 @@ class Strand:
 
     `totals` are the spikes and time in its states, by fold, unless its (states, units) `rates` are
     fixed. `spans` and `knots` are its events in the last pass, in steps. It is `cut_short` if it
-    would be much better without the limit that a given window sets.
+    would be much better without the limit that a given window sets. Until it is `admitted` by its
+    test, or by that of a chain that it came from, it is only a proposal.
     """
 
     totals: np.ndarray
     knots: np.ndarray
+    admitted: bool = False
     p_value: float = np.nan
     cut_short: bool = False
     rates: np.ndarray | None = None
@@ -50,6 +52,11 @@ class Strand:
 
     def __len__(self) -> int:
         return self.totals.shape[1]
+
+    def made_from(self, *parents: "Strand") -> "Strand":
+        """This strand, with the test of the chains that it came from."""
+        p_value = min(parent.p_value for parent in parents)
+        return replace(self, admitted=any(own.admitted for own in parents), p_value=p_value)
 
 
 class Joint:
@@ -86,10 +93,10 @@ class Joint:
         return torch.as_tensor(values, dtype=torch.float32, device=self.counts.device)
 
     def strand_at(self, knots: np.ndarray, *parents: Strand) -> Strand:
-        """A chain with these events. It inherits the test of the chains that it came from."""
-        p_value = min((parent.p_value for parent in parents), default=np.nan)
+        """A chain with these events, which may come from other chains."""
         cut_short = any(parent.cut_short for parent in parents)
-        return Strand(self.counts.totals_along(knots), knots, p_value, cut_short)
+        strand = Strand(self.counts.totals_along(knots), knots, cut_short=cut_short)
+        return strand.made_from(*parents) if parents else strand
 
     def set_strands(self, strands: list[Strand]) -> None:
         old = {strand: index for index, strand in enumerate(self.strands)}
@@ -101,10 +108,12 @@ class Joint:
 
     def replace(self, changes: Mapping[Any, list[Strand]]) -> bool:
         """Put new strands in place of those at each tuple of indices. Returns whether any were."""
+        if not changes:
+            return False
         gone = {k for indices in changes for k in indices}
         kept = [strand for k, strand in enumerate(self.strands) if k not in gone]
         self.set_strands(kept + [strand for own in changes.values() for strand in own])
-        return bool(changes)
+        return True
 
     def add_strands(self, starts: list[np.ndarray]) -> None:
         """Start chains at these knots. The background gives up that time, or it might keep it."""
@@ -117,9 +126,9 @@ class Joint:
         self._states = np.concatenate([self._states, totals], axis=1)
         self._transitions = self._transitions.with_another_state()
 
-    def held_out(self, totals: np.ndarray) -> torch.Tensor:
-        """A chain's ratios to the mean rates, for each fold from the totals of the others."""
-        return rates.chain_ratios(rates.others(self.tensor(totals)), self.units)[0]
+    def held_out(self, *totals: np.ndarray) -> list[torch.Tensor]:
+        """Chains' ratios to the mean rates, for each fold from the totals of the others."""
+        return rates.of_chains([rates.others(self.tensor(own)) for own in totals], self.units)
 
     def graph(self, chains: np.ndarray | list[int]) -> Graph:
         """The transitions among some of the chains and all background states."""
@@ -160,11 +169,12 @@ class Joint:
 
     def read(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Find every chain's events. Returns the posterior, and the moves and links taken."""
+        free = iter(self.held_out(*(own.totals for own in self.strands if own.rates is None)))
         parts = [
-            self.held_out(s.totals)
-            if s.rates is None
-            else (self.tensor(s.rates) / self.units.mean).expand(FOLDS, -1, -1)
-            for s in self.strands
+            next(free)
+            if own.rates is None
+            else (self.tensor(own.rates) / self.units.mean).expand(FOLDS, -1, -1)
+            for own in self.strands
         ]
         parts.append(rates.state_ratios(rates.others(self.tensor(self._states)), self.units))
         self.ratios = torch.cat(parts, 1)

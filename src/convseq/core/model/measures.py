@@ -18,7 +18,7 @@ _SLACK = 3  # steps around an event that are read with it
 
 def gains(joint: Joint, totals: np.ndarray, ratios: torch.Tensor | None = None) -> np.ndarray:
     """The nats that each state earns over the mean rates, by default with its held-out rates."""
-    ratios = joint.held_out(totals) if ratios is None else ratios
+    ratios = joint.held_out(totals)[0] if ratios is None else ratios
     earned = (rates.table_of(ratios, joint.units) * joint.tensor(totals)).sum((0, 2))
     return joint.temper * earned.cpu().numpy()
 
@@ -28,7 +28,7 @@ def progress(joint: Joint, totals: np.ndarray, span: float = _BROAD) -> float:
 
     A burst of all its units at once owes none.
     """
-    ratios = joint.held_out(totals)
+    (ratios,) = joint.held_out(totals)
     orderless = rates.orderless(ratios, span, joint.units)
     return float((gains(joint, totals, ratios) - gains(joint, totals, orderless)).sum())
 

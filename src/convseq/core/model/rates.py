@@ -8,10 +8,12 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import torch
+from torch.nn.functional import pad
 
 _WIDTHS = (0.7, 1.6, 3.6)  # in states; the SDs of field that a unit may have
 _HEIGHTS = (1.5, 5.0, 20.0)  # of a single field, in mean rates
 _ROUNDS = 4  # in which the units settle how common each account is
+_BATCH_CELLS = 60_000  # of totals; more would not stay in the cache
 _PRIOR_SPIKES = 0.5  # at the mean rate, which are added to every smoothed count
 
 
@@ -27,11 +29,28 @@ def others(totals: torch.Tensor) -> torch.Tensor:
     return (totals.sum(0) - totals).clamp_(min=0)
 
 
-def chain_ratios(totals: torch.Tensor, units: Units) -> tuple[torch.Tensor, torch.Tensor]:
+def of_chains(totals: list[torch.Tensor], units: Units) -> list[torch.Tensor]:
+    """Each chain's ratios. Small ones are padded and stacked, since each call has its cost."""
+    waiting, ratios = sorted(range(len(totals)), key=lambda k: -totals[k].shape[1]), list(totals)
+    while waiting:
+        folds, size, columns = totals[waiting[0]].shape
+        count = _BATCH_CELLS // (folds * size * columns) + 1
+        batch, waiting = waiting[:count], waiting[count:]
+        stacked = torch.cat([pad(totals[k], (0, 0, 0, size - totals[k].shape[1])) for k in batch])
+        ends = [totals[k].shape[1] for k in batch for _ in range(folds)]
+        for k, own in zip(batch, chain_ratios(stacked, units, ends)[0].split(folds), strict=True):
+            ratios[k] = own[:, : totals[k].shape[1]]
+    return ratios
+
+
+def chain_ratios(
+    totals: torch.Tensor, units: Units, ends: list[int]
+) -> tuple[torch.Tensor, torch.Tensor]:
     """Ratios along a chain, and the (folds, units) chance that a unit takes part in it.
 
     A unit keeps its mean rate, or has one field, or has any smooth profile. Each account is
     weighed by how well it predicts the unit's spikes, and by how many of the units bear it out.
+    Each fold's states from its place in `ends` on are padding.
     """
     folds, size, _ = totals.shape
     kernels, fields = _profiles(size, totals.device)
@@ -46,14 +65,16 @@ def chain_ratios(totals: torch.Tensor, units: Units) -> tuple[torch.Tensor, torc
     without_own = near.sub_(1).clamp_(min=_PRIOR_SPIKES).div_(due).log_()
     fit = without_own.mul_(seen).addcmul_(smooth, expected, value=-1).sum(1)
     lifts, gains = list(smooth), [torch.zeros_like(fit[:1]), fit]
-    for profiles, logs in fields:
-        cost = ((profiles @ time)[..., None] * usual).flatten(1)
+    for centres, profiles, logs in fields:
+        inside = centres[:, None] < torch.tensor(ends, device=totals.device)
+        prior = (inside / inside.sum(0)).log()[..., None]
+        cost = torch.addcmul(-prior, (profiles @ time)[..., None], usual).flatten(1)
         fits = cost.addmm_(logs, seen, beta=-1)
         best = fits.amax(0, keepdim=True)
         odds = fits.sub_(best).clamp_(min=-30).exp_()
         total = odds.sum(0, keepdim=True)
         lifts.append((profiles.T @ odds).div_(total))
-        gains.append(best + (total / len(profiles)).log())
+        gains.append(best + total.log())
 
     chances = _weighed(torch.cat(gains).view(-1, folds, len(usual)))
     ratios = torch.ones_like(seen)
@@ -75,14 +96,14 @@ def _weighed(gains: torch.Tensor) -> torch.Tensor:
 @lru_cache(maxsize=64)
 def _profiles(
     size: int, device: torch.device
-) -> tuple[torch.Tensor, list[tuple[torch.Tensor, torch.Tensor]]]:
-    """The smoothing kernels, stacked; and for each width the single fields, with their logs."""
+) -> tuple[torch.Tensor, list[tuple[torch.Tensor, ...]]]:
+    """The smoothing kernels, stacked; and for each width the fields' centres, shapes and logs."""
     kernels = [_kernel(size, width, device) for width in _WIDTHS]
     fields = [
         torch.cat([height * _kernel(size, width, device)[:: round(width)] for height in _HEIGHTS])
         for width in _WIDTHS[1:]  # a narrower field is plain to see anyway
     ]
-    return torch.cat(kernels), [(own, own.log1p()) for own in fields]
+    return torch.cat(kernels), [(own.argmax(1), own, own.log1p()) for own in fields]
 
 
 def state_ratios(totals: torch.Tensor, units: Units) -> torch.Tensor:

@@ -65,7 +65,7 @@ def _candidates(task: tuple[Scene, list[Chain]]) -> list[Events]:
     for ranges, (first, last) in chunks(epochs, longest, _CHUNK_CELLS // joint.offsets[-1]):
         joint.counts = counts_of(scene, ranges, step, units)
         joint.read()
-        found = (_scored(scene, joint, *own) for own in zip(joint.strands, chains, strict=True))
+        found = (_scored(scene, joint, k, chain) for k, chain in enumerate(chains))
         parts.append([own[(own.middles >= first) & (own.middles < last)] for own in found])
     return [Events.join(list(own)) for own in zip(*parts, strict=True)]
 
@@ -77,13 +77,13 @@ def _fixed(chain: Chain, units: np.ndarray, mean: np.ndarray) -> Strand:
     return Strand(totals, np.empty((0, 0)), rates=np.maximum(mean + excess, _LEAST_RATIO * mean))
 
 
-def _scored(scene: Scene, joint: Joint, strand: Strand, chain: Chain) -> Events:
-    """A strand's events, scored along their paths as the surrogates' passages are."""
+def _scored(scene: Scene, joint: Joint, k: int, chain: Chain) -> Events:
+    """Strand k's events, scored along their paths as the surrogates' passages are."""
     spikes = tally(scene.recording, chain.units, joint.counts.ranges, chain.step)
     tables = (table.T.copy() for table in chain.evidence(scene))
     path = np.rint(joint.place).astype(np.int16)
-    score = capped_scores(spikes.rows, spikes.starts, path, strand.spans, *tables)
-    return joint.counts.events_at(strand.knots, score, scene.recording.epochs)
+    score = capped_scores(spikes.rows, spikes.starts, path, joint.strands[k].spans, *tables)
+    return joint.events(k, scene.recording.epochs, score)
 
 
 def _null(scene: Scene, surrogates: int, seed: int, chain: Chain) -> Chance:

@@ -11,13 +11,10 @@ from convseq.core.model.chain import MIN_MEMBERS, Chain, Events, kinship, overla
 from convseq.core.model.claims import unexplained
 from convseq.core.model.joint import LEAST_EVENTS, Joint, Strand
 from convseq.core.model.scene import Scene
-from convseq.core.stats import member, trials
-from convseq.core.stats.order import order_p_value
 from convseq.data.intervals import contains
 
 _MARGIN = 1.0  # nats per event, below which a difference between two accounts is noise
-_LEFTOVER = 0.17  # of the usual merit among chains of the same units
-_HARDLY = 0.1  # of their evidence, which sequences share at most if they can run at once
+_LEFTOVER = 0.25  # of the usual merit among chains of the same units
 _MOSTLY = 0.65  # of a chain's evidence or of its events
 
 
@@ -26,7 +23,7 @@ class Finding(NamedTuple):
 
     `nats` is the held-out log-likelihood of the whole recording that is lost without it. It is
     `directed` unless states that come in any order predict its events better. `q_value` has each
-    unit's false discovery rate as a member, and `order_p_value` is not yet adjusted.
+    unit's false discovery rate as a member, once tested. `order_p_value` is not yet adjusted.
     """
 
     chain: Chain
@@ -37,7 +34,7 @@ class Finding(NamedTuple):
     cut_short: bool = False
     directed: bool = True
     order_p_value: float = 1.0
-    q_value: np.ndarray | float = 1.0
+    q_value: np.ndarray | None = None
 
 
 def chain_of(joint: Joint, strand: Strand) -> Chain | None:
@@ -45,7 +42,8 @@ def chain_of(joint: Joint, strand: Strand) -> Chain | None:
     if len(strand.spans) < LEAST_EVENTS:
         return None
     totals = joint.tensor(strand.totals).sum(0, keepdim=True)
-    ratios, chance = (own[0].cpu().numpy() for own in rates.chain_ratios(totals, joint.units))
+    fitted = rates.chain_ratios(totals, joint.units, [len(strand)])
+    ratios, chance = (own[0].cpu().numpy() for own in fitted)
     units = np.flatnonzero(chance > 0.5)
     excess = (ratios * joint.units.mean.cpu().numpy() - joint.counts.mean)[:, units].T
     enough = (excess > 0).any(1).sum() >= MIN_MEMBERS
@@ -79,23 +77,14 @@ def findings_of(scene: Scene, joint: Joint, even: np.ndarray) -> dict[int, Findi
     return dict(compress(found.items(), _stand_out(scene, list(found.values()), np.array(orders))))
 
 
-def tested(
-    scene: Scene, joint: Joint, even: np.ndarray, found: dict[int, Finding]
-) -> list[Finding]:
-    """The findings with the tests of their order and their members, strongest first."""
-    chains, made = {k: own.chain for k, own in found.items()}, []
-    halves, groups = (trials.together(scene, joint, even, chains, n) for n in (2, member.GROUPS))
-    for own, by_halves, by_groups in zip(found.values(), halves, groups, strict=True):
-        rest = without_others(scene, list(found.values()), own)
-        order = order_p_value(rest, own.chain, by_halves) if own.directed else 1.0
-        q_value = member.member_q_values(rest, own.chain, by_groups)
-        made.append(own._replace(order_p_value=order, q_value=q_value))
-    return sorted(made, key=lambda own: -own.nats)
+def without(scene: Scene, found: list[Finding], *, rescan: bool = False) -> Scene:
+    """The scene less the spikes of the findings' events, or with `rescan` of all that they have."""
+    events = [sure_events(scene, own.chain) if rescan else own.events for own in found]
+    return unexplained(scene, [own.chain for own in found], events)
 
 
-def without_others(scene: Scene, findings: list[Finding], own: Finding) -> Scene:
-    others = [other for other in findings if other is not own and other.nats]
-    return unexplained(scene, [other.chain for other in others], [other.events for other in others])
+def without_others(scene: Scene, found: list[Finding], own: Finding) -> Scene:
+    return without(scene, [other for other in found if other is not own and other.nats])
 
 
 def _stand_out(scene: Scene, found: list[Finding], order: np.ndarray) -> np.ndarray:
@@ -104,17 +93,15 @@ def _stand_out(scene: Scene, found: list[Finding], order: np.ndarray) -> np.ndar
     What an inexact fit leaves of strong sequences makes small chains of the same units. Two
     sequences that run at once make a variant of one of them.
     """
-    shares, nats = (
-        overlaps(scene, [own.chain for own in found]),
-        np.array([own.nats for own in found]),
-    )
-    counts = np.array([len(own.events) for own in found])
-    kin, merit = kinship(shares), np.sqrt(order * np.maximum(nats, 0))
+    shares = overlaps(scene, [own.chain for own in found])
+    nats, counts = np.reshape([(own.nats, len(own.events)) for own in found], (-1, 2)).T
+    # It grows with the root of the events, so a rare route is not held to a common one's total.
+    kin, merit = kinship(shares), np.sqrt(order * np.maximum(nats, 0) / counts)
     stands: np.ndarray = merit * (kin @ merit) > _LEFTOVER * kin @ merit**2
     stands |= ~(kin & (nats > nats[:, None])).any(1)
     commoner = stands & (_MOSTLY * counts > counts[:, None])
-    holds, strangers = (shares.T > _MOSTLY) & commoner, np.maximum(shares, shares.T) < _HARDLY
-    for own, stranger in np.argwhere((holds @ strangers) & commoner & stands[:, None]):
+    holds = (shares.T > _MOSTLY) & commoner
+    for own, stranger in np.argwhere((holds @ ~kin) & commoner & stands[:, None]):
         stands[own] &= not _coincides(scene, found[own].events, found[stranger].chain)
     return stands
 

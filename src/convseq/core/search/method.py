@@ -95,10 +95,12 @@ def _search(recording: Recording, plan: Plan, runner: Runner) -> tuple[list[Find
         runner.enter("Searching", 0.4)
         while not answers or (any(probes) and len(answers) < scales.MOST_WINDOWS):
             scene = scene_of(recording, scales.best_window(widths, probes), device)
-            answers += runner.map(partial(search, rest), [scene.width])
+            if answers:
+                rest = scales.remainder(scene, rest, answers[-1].found, probes)
+            searched = scales.uninterrupted(scene, rest, probes)
+            answers += runner.map(partial(search, searched), [scene.width])
             found = scales.combined(scene, found + answers[-1].found)
             probes = scales.unaccounted(scene, probes, found)
-            rest = scales.remainder(scene, rest, answers[-1].found, probes)
     else:
         runner.enter("Searching", 0)
         answers = sorted(runner.map(partial(search, recording), widths), key=lambda own: -own.nats)
@@ -129,8 +131,8 @@ def _search_one(plan: Plan, device: str, recording: Recording, width: int) -> Se
 
 def _timed(alpha: float, task: tuple[Scene, Finding]) -> Sequence:
     """Settle a finding's members, and time its units."""
-    scene, (chain, _, events, nats, p_value, cut_short, _, order, q_values) = task
-    q_value = np.broadcast_to(q_values, scene.recording.n_units)
+    scene, (chain, _, events, nats, p_value, cut_short, _, order, q_value) = task
+    q_value = np.ones(scene.recording.n_units) if q_value is None else q_value
     member = q_value <= alpha
     if np.isnan(p_value):
         q_value, order = q_value * np.nan, np.nan

@@ -1,6 +1,7 @@
 """The search at one step size. Each round proposes chains on two thirds of the time, tests them on
 the rest, and improves the model of all of the time."""
 
+from functools import partial
 from itertools import count
 from typing import NamedTuple
 
@@ -9,12 +10,11 @@ import numpy as np
 from convseq.core.model import holdout
 from convseq.core.model.alone import find_events, sure_events
 from convseq.core.model.chain import Chain, Events
-from convseq.core.model.claims import unexplained
-from convseq.core.model.counts import Counts, counts_of
+from convseq.core.model.counts import counts_around
 from convseq.core.model.joint import LEAST_EVENTS, Joint
 from convseq.core.model.scene import Scene
 from convseq.core.published.optimise import Discovery
-from convseq.core.search.findings import Finding, chain_of, findings_of, tested
+from convseq.core.search.findings import Finding, chain_of, findings_of, without
 from convseq.core.search.moves.delete import delete
 from convseq.core.search.moves.extent import reshape
 from convseq.core.search.moves.join import join
@@ -22,13 +22,12 @@ from convseq.core.search.moves.kinds import merge, split
 from convseq.core.search.proposals.filters import from_filters
 from convseq.core.search.proposals.motifs import motifs
 from convseq.core.search.proposals.partners import from_partners, triggers_of
-from convseq.core.stats import trials
-from convseq.core.stats.sequence import log_evidence
+from convseq.core.search.testing import held_out_p_value, tested
 
 _SEEDS = 8  # chains that correlograms propose in a round, and the fewest that motifs do
 _SEED_EVENTS = 40
 _STEPS_PER_MOTIF = 300
-_CYCLES = 3  # of all the moves, in a round
+_CYCLES = 3  # of all the moves in a round, at most
 
 
 def seeds_in(scene: Scene, ranges: np.ndarray, turn: int, most: int = _SEEDS) -> list[Finding]:
@@ -60,19 +59,21 @@ def propose(joint: Joint, seeds: list[Events], n_motifs: int) -> None:
 def improve(joint: Joint, bounded: bool) -> None:
     """Make each kind of move in turn, with a few passes of EM after each that changes anything."""
     for cycle in range(_CYCLES):
-        if cycle == _CYCLES - 1:
+        if cycle == 1:
             joint.reweigh()
         joint.fit(1 if cycle else 2)
         reshape(joint, bounded)
         joint.fit(2)
-        if split(joint):
+        if regrouped := split(joint):
             joint.fit()
         if delete(joint):
             joint.fit()
-        while merge(joint):
-            joint.fit(2)
-        while join(joint, bounded):
-            joint.fit(2)
+        for move in merge, partial(join, bounded=bounded):
+            while move(joint):
+                regrouped = True
+                joint.fit(2)
+        if cycle and not regrouped:
+            return
 
 
 class Searched(NamedTuple):
@@ -105,40 +106,32 @@ class Search(NamedTuple):
     def run(self) -> Searched:
         """Rounds go on until one finds nothing new: at least two, or three if all are barren."""
         scene, epochs = self.scene, self.scene.recording.epochs
-        testable = holdout.can_test(scene.recording, scene.width)
         parts, even = holdout.thirds(scene.recording, scene.width), holdout.sample(scene, epochs)
         joint, rest, found, loss = None, scene, dict[int, Finding](), np.empty(0, np.float32)
         for turn in count():
-            training, held = parts[turn % 3] if testable else (epochs, None)
+            training, held = parts[turn % len(parts)]
             spare = seeds_in(rest, training, turn)
             seeds = [seed.events for seed in spare]
             if turn == 1:
                 rng = np.random.default_rng([self.seed, scene.width])
                 peaks, loss = from_filters(rest, training, self.how, rng)
-                seeds += peaks
+                seeds = seeds + peaks if found else peaks  # faint ones do best with no rivals
             venues = [finding.events.spread(holdout.VENUES) for finding in found.values()]
-            counts = self._counts(holdout.sample(scene, training, 2 / 3), training, seeds + venues)
+            sample = holdout.sample(scene, training, 2 / 3)
+            counts = counts_around(scene, sample, training, seeds + venues)
             trial, before = joint.snapshot() if joint else Joint(counts, scene.weight), len(found)
             trial.counts = counts
             if passed := self._admit(trial, seeds, held, turn, even):
                 if even is not epochs:
                     venues += [sure_events(scene, chain, holdout.VENUES) for chain in passed]
-                joint, trial.counts = trial, self._counts(even, epochs, venues)
+                joint, trial.counts = trial, counts_around(scene, even, epochs, venues)
                 improve(joint, self.bounded)
                 found = findings_of(scene, joint, even)
             if turn >= (1 if found else 2) and not before < len(found) < self.most:
                 break
             if passed:
-                rest = self._unexplained(list(found.values()), sampled=even is not epochs)
+                rest = without(scene, list(found.values()), rescan=even is not epochs)
         return Searched(tested(scene, joint, even, found) if joint and found else [], spare, loss)
-
-    def _unexplained(self, found: list[Finding], sampled: bool) -> Scene:
-        events = [sure_events(self.scene, own.chain) if sampled else own.events for own in found]
-        return unexplained(self.scene, [own.chain for own in found], events)
-
-    def _counts(self, even: np.ndarray, ranges: np.ndarray, events: list[Events]) -> Counts:
-        fitted = holdout.with_events(self.scene, even, ranges, events)
-        return counts_of(self.scene, fitted, self.scene.step)
 
     def _admit(
         self,
@@ -149,21 +142,23 @@ class Search(NamedTuple):
         even: np.ndarray,
     ) -> list[Chain]:
         """Propose chains, and keep those that pass their test on the ranges that are `held` out."""
-        known, n_motifs = joint.strands, len(joint.counts) // _STEPS_PER_MOTIF // (turn + 1)
-        propose(joint, seeds, min(max(n_motifs, _SEEDS), self.most))
+        # Later, motifs would be mostly noise, and would starve a faint seed of its events.
+        n_motifs = 0 if turn else max(len(joint.counts) // _STEPS_PER_MOTIF, _SEEDS)
+        had_chains = bool(joint.strands)
+        propose(joint, seeds, min(n_motifs, self.most))
         reshape(joint, self.bounded)
         joint.fit(2)
-        new = [own for own in joint.strands if own not in known and np.isnan(own.p_value)]
+        new = [strand for strand in joint.strands if not strand.admitted]
         fresh = {strand: chain for strand in new if (chain := chain_of(joint, strand))}
         # Round t has 1 / ((t + 1) (t + 2)) of the level, so that any number of them keep to it.
         tests = self.rivals * len(fresh) * (turn + 1) * (turn + 2)
         for strand, chain in fresh.items():
-            if held is not None:
-                evidence = log_evidence(self.scene, chain, trials.alone(self.scene, chain, held))
-                strand.p_value = float(np.exp(np.clip(np.log(tests) - evidence, -690, 0)))
+            strand.p_value = held_out_p_value(self.scene, chain, held, tests)
         passed = [strand for strand in fresh if not strand.p_value > self.alpha]
-        if known and passed:
+        if had_chains and passed:
             standing = [joint.strands[k] for k in findings_of(self.scene, joint, even)]
             passed = [strand for strand in passed if strand in standing]
-        joint.set_strands([own for own in joint.strands if own not in new or own in passed])
+        for strand in passed:
+            strand.admitted = True
+        joint.set_strands([strand for strand in joint.strands if strand.admitted])
         return [fresh[strand] for strand in passed]

@@ -11,7 +11,7 @@ from convseq.core.model import holdout, measures
 from convseq.core.model.alone import sure_events
 from convseq.core.model.chain import Chain, Events, kinship, overlaps
 from convseq.core.model.claims import unexplained
-from convseq.core.model.counts import counts_of
+from convseq.core.model.counts import counts_around
 from convseq.core.model.joint import Joint
 from convseq.core.model.scene import Scene, scene_of
 from convseq.core.search.findings import Finding, chain_of, in_all
@@ -25,7 +25,7 @@ _RATIO = 3.0  # between the windows that are probed, at most
 _PROBE_SHARE = 0.215  # of the time that a search fits
 _PROBE_CHAINS = 10
 _ORDER_WORTH = 3  # times what it owes to its order; a chain gains the rest by telling states apart
-_CLEAR_ORDER = 12.0  # nats per event, at which a chain's gain counts half
+_CLEAR_ORDER = 14.0  # nats per event, at which a chain's gain counts half
 _WORTH_A_SEARCH = 50.0  # nats
 _FAINTEST = 0.4  # of the best window's gain, for faster sequences of the same units
 
@@ -64,22 +64,18 @@ def probe(recording: Recording, device: str, width: int) -> list[Probe]:
     scene, epochs = scene_of(recording, width, device), recording.epochs
     even = holdout.sample(scene, epochs, _PROBE_SHARE)
     seeds = [seed.events for seed in seeds_in(scene, epochs, 0, _PROBE_CHAINS // 3)]
-    counts = counts_of(scene, holdout.with_events(scene, even, epochs, seeds), scene.step)
-    joint, found = Joint(counts, scene.weight), []
+    joint, found = Joint(counts_around(scene, even, epochs, seeds), scene.weight), []
     propose(joint, seeds, _PROBE_CHAINS)
     for k, strand in enumerate(joint.strands):
-        if chain := chain_of(joint, strand):
-            gain, timed = (
-                measures.loss(joint, k, np.array([k])),
-                measures.progress(joint, strand.totals),
-            )
-            gain *= min(_ORDER_WORTH * timed / max(gain.sum(), 1.0), 1) / joint.temper
-            order = (
-                measures.progress(joint, strand.totals, 2 * len(strand)) / joint.temper / len(gain)
-            )
-            if min(gain.sum(), order) > 0 and timed / joint.temper > LEAST_PROGRESS * len(gain):
-                events = joint.events(k, epochs, gain)
-                found.append(Probe(chain, events, in_all(events, even, epochs), order))
+        chain, count = chain_of(joint, strand), len(strand.spans) * joint.temper
+        if not chain or (timed := measures.progress(joint, strand.totals)) < LEAST_PROGRESS * count:
+            continue
+        gain = measures.loss(joint, k, np.array([k]))
+        gain *= min(_ORDER_WORTH * timed / max(gain.sum(), 1.0), 1) / joint.temper
+        order = measures.progress(joint, strand.totals, 2 * len(strand)) / count
+        if min(gain.sum(), order) > 0:
+            events = joint.events(k, epochs, gain)
+            found.append(Probe(chain, events, in_all(events, even, epochs), order))
     return found
 
 
@@ -95,7 +91,7 @@ def unaccounted(scene: Scene, probes: list[list[Probe]], found: list[Finding]) -
     """The probes that are more than other views of what a search in `scene` has found."""
     top = max(sum(own.worth for own in rung) for rung in probes)
     searched = [own for rung in probes for own in rung if _is_near(scene, own)]
-    left, timed = [], _timed(found)
+    left, timed = [], _fine_enough(found)
     for rung in probes:
         strangers, echoes = [], []
         for own in (own for own in rung if not _is_near(scene, own)):
@@ -110,21 +106,34 @@ def unaccounted(scene: Scene, probes: list[list[Probe]], found: list[Finding]) -
     return left
 
 
+def uninterrupted(scene: Scene, recording: Recording, probes: list[list[Probe]]) -> Recording:
+    """The recording without the faster events of other units, which would part slow ones in two."""
+    searched = [own for rung in probes for own in rung if _is_near(scene, own)]
+    others = (own for rung in unaccounted(scene, probes, []) for own in rung)
+    faster = [own.chain for own in others if own.chain.step < scene.step]
+    return _less(scene, recording, [own for own in faster if not _kin_of(scene, own, searched)])
+
+
+def _less(scene: Scene, recording: Recording, chains: list[Chain]) -> Recording:
+    scene = replace(scene, recording=recording)
+    return unexplained(scene, chains, [sure_events(scene, chain) for chain in chains]).recording
+
+
 def remainder(
     scene: Scene, recording: Recording, found: list[Finding], probes: list[list[Probe]]
 ) -> Recording:
     """The recording without what a search in `scene` found, unless the probes lie within that."""
-    left, found = [own.events for rung in probes for own in rung], _timed(found)
+    left, found = [own.events for rung in probes for own in rung], _fine_enough(found)
     if sum(_inside(events, found).sum() - len(events) / 2 for events in left) >= 0:
         return recording
-    chains = [own.chain for own in found]
-    events = [sure_events(scene, chain) for chain in chains]
-    return unexplained(replace(scene, recording=recording), chains, events).recording
+    return _less(scene, recording, [own.chain for own in found])
 
 
 def _centre_of_peak(gains: np.ndarray) -> float:
     """The centre of mass of the upper half of the largest peak."""
-    peak = int((gains * (gains + np.convolve(np.r_[0, gains, 0], [1, 1, 1], "valid"))).argmax())
+    # A real sequence shows in the neighbouring windows too.
+    nearby = np.convolve(np.pad(gains, 1), [1, 1, 1], "valid")
+    peak = int((gains * nearby).argmax())
     above = np.maximum(gains - gains[peak] / 2, 0)
     stretch = (above == 0).cumsum()
     return float(np.average(range(len(gains)), weights=above * (stretch == stretch[peak])))
@@ -143,7 +152,7 @@ def combined(scene: Scene, found: list[Finding]) -> list[Finding]:
     return kept
 
 
-def _timed(found: list[Finding]) -> list[Finding]:
+def _fine_enough(found: list[Finding]) -> list[Finding]:
     return [own for own in found if own.chain.n_states >= FEW_STATES]
 
 

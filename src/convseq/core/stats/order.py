@@ -41,6 +41,7 @@ def _order_z(scene: Scene, chain: Chain, events: Events) -> float:
 
     phases = centred(phases)
     seen = phases * trust
+    # Each unit starts from one made-up event in which it is neither early nor late.
     guess = weights * centred((seen.cumsum(0) - seen) / (trust.cumsum(0) - trust + 1))
     sizes = 1 / (np.square(weights / total).sum(1) + 1e-12)
     spread = (phases**2 * weights / total).sum(1) * sizes / np.maximum(sizes - 1, 1)

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from convseq.core.model import holdout
-from convseq.core.model.alone import find_events, sure_events
+from convseq.core.model.alone import sure_events
 from convseq.core.model.chain import Chain, Events
-from convseq.core.model.counts import counts_of
+from convseq.core.model.counts import counts_around
 from convseq.core.model.joint import Joint
 from convseq.core.model.scene import Scene
 
@@ -25,17 +25,7 @@ class Trial(NamedTuple):
     tested: np.ndarray
 
 
-def alone(scene: Scene, chain: Chain, ranges: np.ndarray) -> list[Trial]:
-    """A trial for each half of the units, with the chain's clearest passages in the ranges."""
-    made = []
-    for tested in _groups(scene, [chain], 2):
-        events = find_events(scene, chain.among(~tested), ranges, most=MOST_EVENTS // 2)
-        if len(events):
-            made.append(Trial(events.clear(), tested))
-    return made
-
-
-def together(
+def trials_of(
     scene: Scene, joint: Joint, even: np.ndarray, chains: dict[int, Chain], count: int
 ) -> list[list[Trial]]:
     """For some strands, by index, a trial for each of `count` groups, as the model places them.
@@ -44,11 +34,11 @@ def together(
     """
     epochs, made = scene.recording.epochs, {k: list[Trial]() for k in chains}
     rare = [own for k, own in chains.items() if holdout.is_rare(joint.events(k, epochs), even)]
+    counts = joint.counts if even is epochs else counts_around(scene, even, epochs, [])
     for tested in _groups(scene, list(chains.values()), count):
-        counts = joint.counts
-        if even is not epochs:
+        if rare and even is not epochs:
             venues = [sure_events(scene, own.among(~tested), holdout.VENUES) for own in rare]
-            counts = counts_of(scene, holdout.with_events(scene, even, epochs, venues), scene.step)
+            counts = counts_around(scene, even, epochs, venues)
         placed = joint.hearing(~tested, counts)
         for k in chains:
             if len(events := placed.events(k, epochs)):

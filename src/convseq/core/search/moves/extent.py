@@ -7,6 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
+from scipy.sparse import csr_array
 
 from convseq.core.model import measures
 from convseq.core.model.joint import LEAST_EVENTS, Joint, Strand
@@ -42,32 +43,28 @@ def reshape(joint: Joint, bounded: bool) -> None:
             continue
         knots = evened(_single_periods(joint, k))
         size = knots.shape[1] - 1
-        if size > _BRIEF and _is_state(
-            joint, totals := joint.counts.totals_along(knots), len(knots)
-        ):
-            states.append(totals.sum(1, keepdims=True))
+        if size > _BRIEF and _is_state(joint, knots):
+            states.append(joint.counts.totals_along(knots).sum(1, keepdims=True))
             continue
-        # What is this long was joined because it keeps time.
+        # A chain that has outgrown the free length was joined because it keeps time.
         room = _MOST_STATES if size > 2 * _FREE_STATES else room_for(knots, bounded)
         parts = turf.claim(k, knots, room)
-        for part in parts:
-            part.p_value, part.cut_short = strand.p_value, part.cut_short and bounded
         if len(parts) == 1:  # it keeps its links
             strand.totals, strand.knots = parts[0].totals, parts[0].knots
             strand.cut_short = parts[0].cut_short
-        made += [strand] if len(parts) == 1 else parts
+        made += [strand] if len(parts) == 1 else [part.made_from(strand) for part in parts]
     joint.set_strands(made)
     for totals in states:
         joint.add_state(totals)
 
 
-def _is_state(joint: Joint, totals: np.ndarray, n_events: int) -> bool:
+def _is_state(joint: Joint, knots: np.ndarray) -> bool:
     """Whether a chain does about as well with the same rates all along."""
-    ratios = joint.held_out(totals)
-    gain, flat = (
-        measures.gains(joint, totals, own).sum() for own in (ratios, ratios.mean(1, keepdim=True))
-    )
-    return bool(gain - flat < min(_STATE_SHARE * gain, LEAST_PROGRESS * n_events * joint.temper))
+    totals = joint.counts.totals_along(knots)
+    (ratios,) = joint.held_out(totals)
+    gain = measures.gains(joint, totals, ratios).sum()
+    flat = measures.gains(joint, totals, ratios.mean(1, keepdim=True)).sum()
+    return bool(gain - flat < min(_STATE_SHARE * gain, LEAST_PROGRESS * len(knots) * joint.temper))
 
 
 class _Turf:
@@ -83,45 +80,61 @@ class _Turf:
 
     def claim(self, k: int, knots: np.ndarray, room: int) -> list[Strand]:
         """The best stretch of up to `room` states for chain k, or one on each side of a wait."""
-        joint, size = self._joint, knots.shape[1] - 1
+        counts, size = self._joint.counts, knots.shape[1] - 1
         margin = max(REACH, size // 4)
-        places = np.arange(-margin, size + margin + 1.0)
-        knots = joint.counts.within_ranges(stretched(knots, places))
-        step, state, share, _ = joint.counts.cells(knots)
-        totals = joint.counts.totals(step, state, share, size + 2 * margin)
-
-        def along(values: np.ndarray) -> np.ndarray:
-            return np.bincount(state, share * values, size + 2 * margin)
-
-        gain = measures.gains(joint, totals) - along(self._background[step])
-        waits, alone = waits_in(gain, knots), _smooth(gain)
-        outside = (state < margin) | (state >= margin + size)
-        closed = self._claimed[step] | (outside & (joint.holder[step] == k))
-        weaker = along(self._held[step] * (outside & ~closed))
-        gain -= np.maximum(along(self._held[step] * closed), 0)
-        # A rarer chain may be a branch, which a blur of all branches would nearly match.
-        sizes = np.array([*(len(strand.spans) for strand in joint.strands), 0])
-        branch = sizes[joint.holder[step]] < FOLLOWS * len(knots)
-        asked = along(self._held[step] * (outside & ~closed) * np.where(branch, 1, _TAKEOVER))
-        gain -= weaker * (_smooth(gain) < _smooth(asked))
+        knots = counts.within_ranges(stretched(knots, np.arange(-margin, size + margin + 1.0)))
+        step, state, share, _ = counts.cells(knots)
+        totals = counts.totals(step, state, share, size + 2 * margin)
+        along = csr_array((share, (state, step)), (size + 2 * margin, len(counts)))
+        alone = measures.gains(self._joint, totals) - along @ self._background
+        gain = self._after_rivals(k, alone, along, margin)
         time, made = np.maximum(totals[..., -1].sum(0) / len(knots), 1), []
-        for start, stop in pairwise([0, *waits, len(gain)]):
+        for start, stop in pairwise([0, *waits_in(alone, knots), len(gain)]):
             if min(stop, margin + size) - max(start, margin) < min(_LEAST_STATES, size):
                 continue
-            first, last = _trimmed(gain, time, start, stop)
-            if last - first > room:
-                first += int(np.convolve(gain[first:last], np.hanning(room), "valid").argmax())
-                first, last = _trimmed(gain, time, first, first + room)
+            first, last = _best_stretch(gain, time, start, stop, room)
             kept = mostly_seen(knots[:, first : last + 1])
             if last - first >= _LEAST_STATES and len(kept) >= LEAST_EVENTS:
-                beyond = alone[np.clip([first - 3, last + 2], 0, len(alone) - 1)].max()
-                cut = (
-                    last - first > room - _LEAST_STATES
-                    and beyond > _CUT_SHORT * alone[first:last].mean()
-                )
-                made.append(Strand(totals[:, first:last], kept, cut_short=bool(cut)))
+                fills = room == _WINDOW_STATES and last - first > room - _LEAST_STATES
+                cut = fills and _goes_on(alone, first, last)
+                made.append(Strand(totals[:, first:last], kept, cut_short=cut))
                 self._claimed[step[(state >= first) & (state < last)]] = True
         return made
+
+    def _after_rivals(self, k: int, gain: np.ndarray, along: csr_array, margin: int) -> np.ndarray:
+        """Each state's gain, less what other events hold of the steps that `along` sums for it.
+
+        In the `margin` at each end, chain k may take the time of chains that are yet to choose.
+        """
+        joint, held = self._joint, self._held
+        outside = np.minimum(np.arange(len(gain)), np.arange(len(gain))[::-1]) < margin
+        vacant = held * (~self._claimed & (joint.holder != k))
+        closed = np.where(outside, along @ (held - vacant), along @ (held * self._claimed))
+        gain = gain - np.maximum(closed, 0)
+        # A rarer chain may be a branch, which a blur of all branches would nearly match.
+        sizes = np.array([*(len(strand.spans) for strand in joint.strands), 0])
+        branch = sizes[joint.holder] < FOLLOWS * sizes[k]
+        asked = outside * (along @ (vacant * np.where(branch, 1, _TAKEOVER)))
+        weaker = outside * (along @ vacant)
+        answer: np.ndarray = gain - weaker * (_smooth(gain) < _smooth(asked))
+        return answer
+
+
+def _best_stretch(
+    gain: np.ndarray, time: np.ndarray, start: int, stop: int, room: int
+) -> tuple[int, int]:
+    first, last = _trimmed(gain, time, start, stop)
+    if last - first <= room:
+        return first, last
+    first += int(np.convolve(gain[first:last], np.hanning(room), "valid").argmax())
+    return _trimmed(gain, time, first, first + room)
+
+
+def _goes_on(gain: np.ndarray, first: int, last: int) -> bool:
+    """Whether the states a little beyond either end of a stretch earn nearly as much as its own."""
+    gain = _smooth(gain)
+    beyond = gain[np.clip([first - 3, last + 2], 0, len(gain) - 1)].max()
+    return bool(beyond > _CUT_SHORT * gain[first:last].mean())
 
 
 def room_for(knots: np.ndarray, bounded: bool) -> int:

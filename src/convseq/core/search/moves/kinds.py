@@ -22,7 +22,6 @@ _RELATED = 0.3  # the likeness below which two chains are never merged
 _ALIKE = 0.55  # above this, two chains that each have their time are one that drifted
 _DISTINCT = 1.1  # times the log of their events; the separation at which two chains stand
 _GAIN_WORTH = 6.0  # SDs of separation, for each nat per step that two chains gain over one
-_LOSS_WORTH = 16.0  # the same, if they lose
 _OTHER_PACE = 1.8  # times as long; the model tells such chains apart by their pace alone
 _END_TO_END = 0.8  # of each chain, which must match for one to be the other at another pace
 _WORTH_A_SPLIT = 3.4  # the separation at which a split is tried; a bell cut in half gives 2.7
@@ -108,7 +107,7 @@ def merge(joint: Joint) -> bool:
         gain, covered = _gain_apart(joint, strands[a].knots, aligned), np.ptp(path, axis=0) + 1
         sizes = np.array(list(map(len, pair)))
         paces = sizes.max() > _OTHER_PACE * sizes.min() and (covered > _END_TO_END * sizes).all()
-        if not _are_distinct(joint, pair, gain, paces, min(likeness / _ALIKE + (gain < 0), 1)):
+        if not _are_distinct(joint, pair, gain, likeness, paces=paces):
             made[a, b] = [joint.strand_at(np.r_[strands[a].knots, aligned], *pair)]
             free[[a, b]] = False
     return joint.replace(made)
@@ -117,22 +116,31 @@ def merge(joint: Joint) -> bool:
 def _gain_apart(joint: Joint, first: np.ndarray, second: np.ndarray) -> float:
     """The held-out nats per step by which a chain for each set of knots beats one for both."""
     one, other = map(joint.counts.totals_along, (first, second))
-    gains = [measures.gains(joint, totals).sum() for totals in (one, other, one + other)]
+    totals = one, other, one + other
+    gains = [
+        measures.gains(joint, *own).sum()
+        for own in zip(totals, joint.held_out(*totals), strict=True)
+    ]
     return float((gains[0] + gains[1] - gains[2]) / (one + other)[..., -1].sum())
 
 
 def _are_distinct(
-    joint: Joint, pair: list[Strand], gain: float, paces: bool = False, alike: float = 1
+    joint: Joint, pair: list[Strand], gain: float, likeness: float = 1, *, paces: bool = False
 ) -> bool:
-    """More is asked of many events, whose rates are known well enough to show any difference."""
+    """More is asked of many events, whose rates are known well enough to show any difference.
+
+    Early against late events, or two `paces`, count for less the more alike the chains are.
+    """
+    if gain <= 0:
+        return False
     spans, (a, b) = np.r_[pair[0].spans, pair[1].spans], map(joint.strands.index, pair)
     order = np.argsort(spans[:, 0])
     preference = (measures.worth(joint, spans, [a]) - measures.worth(joint, spans, [b]))[order]
     kind = order < len(pair[0].spans)
-    needed = _DISTINCT * np.log(min(len(kind), _MOST_EVENTS))
-    apart, mixed = 0 if paces and alike == 1 else separation(preference, kind), mixing(kind)
-    worth = gain * (_GAIN_WORTH if gain > 0 else _LOSS_WORTH)
-    return bool(apart * (mixed if alike == 1 else 1) + worth * mixed >= needed * alike)
+    mixed = mixing(kind)
+    counted = np.interp(likeness, [_RELATED, _ALIKE], [1, 0 if paces else mixed])
+    needed = _DISTINCT * np.log(min(len(kind), _MOST_EVENTS)) * min(likeness / _ALIKE, 1)
+    return bool(counted * separation(preference, kind) + mixed * _GAIN_WORTH * gain >= needed)
 
 
 def _alike_pairs(joint: Joint) -> list[tuple[float, int, int, np.ndarray]]:

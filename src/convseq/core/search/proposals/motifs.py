@@ -22,7 +22,7 @@ def motifs(counts: Counts, weight: torch.Tensor, most: int, taken: np.ndarray) -
     """The knots of up to `most` sets of stretches, which hardly overlap each other or the
     steps that are `taken`."""
     size = int(min(_STEPS, 0.85 * np.diff(counts.firsts).max())) // 2  # in pairs of steps
-    if size < 2 or len(counts) < 8 * size:
+    if not most or size < 2 or len(counts) < 8 * size:
         return []
     places, likeness = _matches(_shapes(counts, weight, size), size)
     places, size, used, found = 2 * places, 2 * size, taken.copy(), []
