@@ -201,6 +201,7 @@ class Joint:
         )
 
     def _decode(self, units: rates.Units) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        self.likely = np.empty((0, 0), np.float32)  # the largest array; the old one goes first
         logs = self.counts.times(self.temper * rates.table_of(self.ratios, units).mT)
         best = logs.amax(1, keepdim=True)
         self.likely = logs.sub_(best).clamp_(min=_LEAST_LOG).exp_().cpu().numpy()

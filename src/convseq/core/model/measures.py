@@ -11,7 +11,8 @@ from convseq.core.model import rates, recursions
 from convseq.core.model.joint import Joint
 from convseq.core.model.transitions import Graph
 
-_BROAD = 6.0  # states; rates that are smoothed this much no longer tell where an event has got to
+BROAD = 6.0  # states; rates that are smoothed this much no longer tell where an event has got to
+LEAST_PROGRESS = 3.0  # nats per event that a chain owes to its order, if that is plain to see
 _LASTING = 0.9  # the share of a chain's average rates that is left out of its shape
 _SLACK = 3  # steps around an event that are read with it
 
@@ -23,14 +24,19 @@ def gains(joint: Joint, totals: np.ndarray, ratios: torch.Tensor | None = None) 
     return joint.temper * earned.cpu().numpy()
 
 
-def progress(joint: Joint, totals: np.ndarray, span: float = _BROAD) -> float:
+def gains_and_lasting(joint: Joint, totals: np.ndarray, span: float = BROAD) -> np.ndarray:
+    """(2, states): those gains, and the gains with no order within about `span` states."""
+    (ratios,) = joint.held_out(totals)
+    orderless = rates.orderless(ratios, span, joint.units)
+    return np.array([gains(joint, totals, ratios), gains(joint, totals, orderless)])
+
+
+def progress(joint: Joint, totals: np.ndarray, span: float = BROAD) -> float:
     """The nats that a chain owes to which units fire when, within about `span` states.
 
     A burst of all its units at once owes none.
     """
-    (ratios,) = joint.held_out(totals)
-    orderless = rates.orderless(ratios, span, joint.units)
-    return float((gains(joint, totals, ratios) - gains(joint, totals, orderless)).sum())
+    return float(np.subtract(*gains_and_lasting(joint, totals, span)).sum())
 
 
 def shape(joint: Joint, k: int) -> torch.Tensor:

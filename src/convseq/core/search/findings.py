@@ -10,11 +10,12 @@ from convseq.core.model.alone import sure_events
 from convseq.core.model.chain import MIN_MEMBERS, Chain, Events, kinship, overlaps
 from convseq.core.model.claims import unexplained
 from convseq.core.model.joint import LEAST_EVENTS, Joint, Strand
+from convseq.core.model.measures import LEAST_PROGRESS
 from convseq.core.model.scene import Scene
 from convseq.data.intervals import contains
 
 _MARGIN = 1.0  # nats per event, below which a difference between two accounts is noise
-_LEFTOVER = 0.25  # of the usual merit among chains of the same units
+_LEFTOVER = 0.27  # of the usual merit among chains of the same units
 _MOSTLY = 0.65  # of a chain's evidence or of its events
 
 
@@ -22,8 +23,9 @@ class Finding(NamedTuple):
     """A chain, found in a window of `width` bins, with its events in the time that was fitted.
 
     `nats` is the held-out log-likelihood of the whole recording that is lost without it. It is
-    `directed` unless states that come in any order predict its events better. `q_value` has each
-    unit's false discovery rate as a member, once tested. `order_p_value` is not yet adjusted.
+    `directed` unless it is a burst, or states that come in any order predict its events better.
+    `q_value` has each unit's false discovery rate as a member, once tested. `order_p_value` is not
+    yet adjusted.
     """
 
     chain: Chain
@@ -70,6 +72,8 @@ def findings_of(scene: Scene, joint: Joint, even: np.ndarray) -> dict[int, Findi
         # Stages with no direction are states that happen to follow each other.
         if lost.sum() > 0 and (directed or not staged):
             nats = in_all(events, even, epochs)
+            # In a few states, a burst's rise and decay are easily taken for an order.
+            directed &= len(strand) >= measures.BROAD or order > LEAST_PROGRESS * len(events)
             found[k] = Finding(
                 chain, scene.width, events, nats, strand.p_value, strand.cut_short, directed
             )
@@ -99,10 +103,10 @@ def _stand_out(scene: Scene, found: list[Finding], order: np.ndarray) -> np.ndar
     kin, merit = kinship(shares), np.sqrt(order * np.maximum(nats, 0) / counts)
     stands: np.ndarray = merit * (kin @ merit) > _LEFTOVER * kin @ merit**2
     stands |= ~(kin & (nats > nats[:, None])).any(1)
-    commoner = stands & (_MOSTLY * counts > counts[:, None])
-    holds = (shares.T > _MOSTLY) & commoner
-    for own, stranger in np.argwhere((holds @ ~kin) & commoner & stands[:, None]):
-        stands[own] &= not _coincides(scene, found[own].events, found[stranger].chain)
+    # [a, b]: b is a part of a that does about as well by itself.
+    parts = stands & (shares.T > _MOSTLY) & (nats > _MOSTLY * nats[:, None])
+    for own, part in np.argwhere((parts @ ~kin) & parts & stands[:, None]):
+        stands[own] &= not _coincides(scene, found[own].events, found[part].chain)
     return stands
 
 

@@ -71,9 +71,6 @@ def fit_refined(
         own = [finding for finding in found if finding.width == width]
         tasks = ((without_others(scene, own, finding), finding) for finding in own)
         sequences += runner.map(partial(_timed, plan.alpha), tasks)
-    if plan.n_sequences is None:
-        sequences = [s for s in sequences if not s.p_value > plan.alpha]
-        sequences = [s for s in sequences if not (plan.automatic and s.order_p_value > plan.alpha)]
     sequences.sort(
         key=lambda s: (
             not s.p_value <= plan.alpha,
@@ -81,7 +78,20 @@ def fit_refined(
             -np.nan_to_num(s.bits),
         )
     )
+    if plan.n_sequences is None:
+        return _worth_reporting(sequences, plan), loss
     return sequences[: plan.n_sequences], loss
+
+
+def _worth_reporting(sequences: list[Sequence], plan: Plan) -> list[Sequence]:
+    """One with no order is an assembly, which needs a given window and members of its own."""
+    kept: list[Sequence] = []
+    for own in sequences:
+        new = own.member & ~np.any([other.member for other in kept], axis=0)
+        assembly = not plan.automatic and new.sum() >= MIN_MEMBERS
+        if not own.p_value > plan.alpha and (assembly or not own.order_p_value > plan.alpha):
+            kept.append(own)
+    return kept
 
 
 def _search(recording: Recording, plan: Plan, runner: Runner) -> tuple[list[Finding], np.ndarray]:

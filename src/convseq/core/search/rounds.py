@@ -142,9 +142,9 @@ class Search(NamedTuple):
         even: np.ndarray,
     ) -> list[Chain]:
         """Propose chains, and keep those that pass their test on the ranges that are `held` out."""
-        # Later, motifs would be mostly noise, and would starve a faint seed of its events.
-        n_motifs = 0 if turn else max(len(joint.counts) // _STEPS_PER_MOTIF, _SEEDS)
-        had_chains = bool(joint.strands)
+        had_chains, n_motifs = bool(joint.strands), len(joint.counts) // _STEPS_PER_MOTIF
+        # Where motifs have shown nothing they are noise, and would starve a faint seed of events.
+        n_motifs = max(n_motifs // (turn + 1), _SEEDS) if had_chains or not turn else 0
         propose(joint, seeds, min(n_motifs, self.most))
         reshape(joint, self.bounded)
         joint.fit(2)

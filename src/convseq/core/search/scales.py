@@ -13,9 +13,9 @@ from convseq.core.model.chain import Chain, Events, kinship, overlaps
 from convseq.core.model.claims import unexplained
 from convseq.core.model.counts import counts_around
 from convseq.core.model.joint import Joint
+from convseq.core.model.measures import LEAST_PROGRESS
 from convseq.core.model.scene import Scene, scene_of
 from convseq.core.search.findings import Finding, chain_of, in_all
-from convseq.core.search.moves.extent import LEAST_PROGRESS
 from convseq.core.search.rounds import propose, seeds_in
 
 BETWEEN = 3  # windows that may be chosen for each one that is probed

@@ -12,8 +12,8 @@ from scipy.sparse import csr_array
 from convseq.core.model import measures
 from convseq.core.model.joint import LEAST_EVENTS, Joint, Strand
 from convseq.core.model.knots import ends_of, evened, mostly_seen, stretched
+from convseq.core.model.measures import LEAST_PROGRESS
 
-LEAST_PROGRESS = 3.0  # nats per event that a chain must owe to its order, lest it be a state
 _STATE_SHARE = 0.07  # of its gain; a long chain that owes less to its order is a state
 _BRIEF = 16  # states; units that stay active together for longer, in no order, are in a state
 _LEAST_STATES = 4
@@ -24,6 +24,7 @@ _KEEPS_TIME = 0.1  # the interquartile range of the events' lengths, as a share 
 _CUT_SHORT = 0.6  # of its gain per step, which a chain that was cut would still earn beyond the cut
 REACH = 7  # steps; how far a chain may grow at once, and the longest gap that a join bridges
 _TOLL = 0.12  # of a chain's typical gain per step, which each of its steps must earn
+_LASTING = 0.7  # the share that is discounted of what a state would earn with no order
 _TAKEOVER = 0.7  # of a weaker chain's gain, with which a stronger one may take its time
 _LULL = 0.75  # of the gain on both sides; two whole steps' worth below this make a lull
 _LOOSE = 1.5  # steps; the interquartile range of the time in a lull, if it is a wait
@@ -86,8 +87,10 @@ class _Turf:
         step, state, share, _ = counts.cells(knots)
         totals = counts.totals(step, state, share, size + 2 * margin)
         along = csr_array((share, (state, step)), (size + 2 * margin, len(counts)))
-        alone = measures.gains(self._joint, totals) - along @ self._background
+        alone, lasting = measures.gains_and_lasting(self._joint, totals) - along @ self._background
         gain = self._after_rivals(k, alone, along, margin)
+        # What follows a run, such as eating, earns much but goes nowhere.
+        gain -= _LASTING * np.maximum(np.minimum(lasting, gain), 0)
         time, made = np.maximum(totals[..., -1].sum(0) / len(knots), 1), []
         for start, stop in pairwise([0, *waits_in(alone, knots), len(gain)]):
             if min(stop, margin + size) - max(start, margin) < min(_LEAST_STATES, size):

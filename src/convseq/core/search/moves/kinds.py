@@ -21,6 +21,7 @@ from convseq.core.model.states import BURST_STEPS
 _RELATED = 0.3  # the likeness below which two chains are never merged
 _ALIKE = 0.55  # above this, two chains that each have their time are one that drifted
 _DISTINCT = 1.1  # times the log of their events; the separation at which two chains stand
+_LEAST_GAIN = 0.08  # nats per step; sorting the events by the model gains this much by itself
 _GAIN_WORTH = 6.0  # SDs of separation, for each nat per step that two chains gain over one
 _OTHER_PACE = 1.8  # times as long; the model tells such chains apart by their pace alone
 _END_TO_END = 0.8  # of each chain, which must match for one to be the other at another pace
@@ -131,7 +132,7 @@ def _are_distinct(
 
     Early against late events, or two `paces`, count for less the more alike the chains are.
     """
-    if gain <= 0:
+    if gain < _LEAST_GAIN:
         return False
     spans, (a, b) = np.r_[pair[0].spans, pair[1].spans], map(joint.strands.index, pair)
     order = np.argsort(spans[:, 0])
