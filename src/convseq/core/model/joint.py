@@ -141,7 +141,7 @@ class Joint:
         for _ in range(passes):
             if rebase:
                 self._rebase()
-            posterior, taken, links = self.read()
+            self._resting, taken, links = self.read()
             chained = self.offsets[len(self.strands)]
             steps, states = self._cells.T
             totals = self.counts.totals(steps, states, self._shares, chained + 1)
@@ -152,7 +152,6 @@ class Joint:
                     totals[:, first:last],
                     taken[:, first : last - 2].sum(1),
                 )
-            self._resting = posterior[:, chained:].copy()
             self._transitions = Transitions.counted(links, taken[0, chained:], self._resting.sum(0))
             self._estimate_states()
 
@@ -168,7 +167,7 @@ class Joint:
         self.units = self.units._replace(mean=self.tensor(usual))
 
     def read(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Find every chain's events. Returns the posterior, and the moves and links taken."""
+        """Find all events. Returns the background's posterior, and the moves and links taken."""
         free = iter(self.held_out(*(own.totals for own in self.strands if own.rates is None)))
         parts = [
             next(free)
@@ -217,7 +216,7 @@ class Joint:
             posterior, self.offsets, len(self.strands)
         )
         self._note_events()
-        return posterior, taken, links
+        return posterior[:, self.offsets[len(self.strands)] :].copy(), taken, links
 
     def _note_events(self) -> None:
         lengths = np.array([*map(len, self.strands), np.inf])[self.holder]

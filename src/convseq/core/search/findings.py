@@ -12,10 +12,12 @@ from convseq.core.model.claims import unexplained
 from convseq.core.model.joint import LEAST_EVENTS, Joint, Strand
 from convseq.core.model.measures import LEAST_PROGRESS
 from convseq.core.model.scene import Scene
+from convseq.core.stats.trials import agreement
 from convseq.data.intervals import contains
 
 _MARGIN = 1.0  # nats per event, below which a difference between two accounts is noise
 _LEFTOVER = 0.27  # of the usual merit among chains of the same units
+_HARDLY = 0.1  # of their evidence, which sequences share at most if they can run at once
 _MOSTLY = 0.65  # of a chain's evidence or of its events
 
 
@@ -59,7 +61,7 @@ def findings_of(scene: Scene, joint: Joint, even: np.ndarray) -> dict[int, Findi
     """
     epochs, everyone = scene.recording.epochs, np.arange(len(joint.strands))
     ahead = np.r_[0, (joint.evidence - joint.without_order().evidence).cumsum()]
-    found, orders = {}, []
+    found, merits = {}, []
     for k, strand in enumerate(joint.strands):
         if not (chain := chain_of(joint, strand)):
             continue
@@ -77,8 +79,12 @@ def findings_of(scene: Scene, joint: Joint, even: np.ndarray) -> dict[int, Findi
             found[k] = Finding(
                 chain, scene.width, events, nats, strand.p_value, strand.cut_short, directed
             )
-            orders.append(max(order, 0))
-    return dict(compress(found.items(), _stand_out(scene, list(found.values()), np.array(orders))))
+            # Merit grows with the root of the events, so that a rare route is not lost.
+            merits.append(np.sqrt(max(order, 0) * max(nats, 0) / len(events)))
+    if len(found) < 2:
+        return found
+    merit = merits * agreement(scene, joint, {k: own.chain for k, own in found.items()}) ** 2
+    return dict(compress(found.items(), _stand_out(scene, list(found.values()), merit)))
 
 
 def without(scene: Scene, found: list[Finding], *, rescan: bool = False) -> Scene:
@@ -91,21 +97,22 @@ def without_others(scene: Scene, found: list[Finding], own: Finding) -> Scene:
     return without(scene, [other for other in found if other is not own and other.nats])
 
 
-def _stand_out(scene: Scene, found: list[Finding], order: np.ndarray) -> np.ndarray:
-    """Which chains are more than a by-product of others, given the nats that they owe to order.
+def _stand_out(scene: Scene, found: list[Finding], merit: np.ndarray) -> np.ndarray:
+    """Which chains are more than a by-product of others.
 
     What an inexact fit leaves of strong sequences makes small chains of the same units. Two
     sequences that run at once make a variant of one of them.
     """
     shares = overlaps(scene, [own.chain for own in found])
-    nats, counts = np.reshape([(own.nats, len(own.events)) for own in found], (-1, 2)).T
-    # It grows with the root of the events, so a rare route is not held to a common one's total.
-    kin, merit = kinship(shares), np.sqrt(order * np.maximum(nats, 0) / counts)
+    nats, counts = np.array([(own.nats, len(own.events)) for own in found]).T
+    kin = kinship(shares)
     stands: np.ndarray = merit * (kin @ merit) > _LEFTOVER * kin @ merit**2
     stands |= ~(kin & (nats > nats[:, None])).any(1)
     # [a, b]: b is a part of a that does about as well by itself.
     parts = stands & (shares.T > _MOSTLY) & (nats > _MOSTLY * nats[:, None])
-    for own, part in np.argwhere((parts @ ~kin) & parts & stands[:, None]):
+    parts &= counts > _MOSTLY * counts[:, None]
+    strangers = np.maximum(shares, shares.T) < _HARDLY
+    for own, part in np.argwhere((parts @ strangers) & parts & stands[:, None]):
         stands[own] &= not _coincides(scene, found[own].events, found[part].chain)
     return stands
 

@@ -46,6 +46,17 @@ def trials_of(
     return list(made.values())
 
 
+def agreement(scene: Scene, joint: Joint, chains: dict[int, Chain]) -> np.ndarray:
+    """For some strands, the share of the events from one half of the units that the other sees."""
+    halves = [joint.hearing(own, joint.counts) for own in _groups(scene, list(chains.values()), 2)]
+    shares = np.zeros(len(chains))
+    for index, k in enumerate(chains):
+        middles = [half.strands[k].spans.sum(1) // 2 for half in halves]
+        seen = np.r_[halves[1].holder[middles[0]], halves[0].holder[middles[1]]] == k
+        shares[index] = seen.sum() / max(len(seen), 1)
+    return shares
+
+
 def _groups(scene: Scene, chains: list[Chain], count: int) -> np.ndarray:
     """(count, units) masks, each with its share of the evidence all along each chain."""
     n_units, parts = scene.recording.n_units, []
