@@ -1,8 +1,9 @@
 """The joint model's recursions, against dense matrices."""
 
 import numpy as np
+import torch
 
-from convseq.core.model import recursions
+from convseq.core.model import rates, recursions
 
 
 def test_the_recursions_agree_with_a_dense_hidden_markov_model():
@@ -30,3 +31,14 @@ def test_the_recursions_agree_with_a_dense_hidden_markov_model():
     joint = past * future
     np.testing.assert_allclose(belief, joint / joint.sum(1, keepdims=True), atol=1e-4)
     np.testing.assert_allclose(taken.sum() + links[:-1].sum(), 38, 1e-3)
+
+
+def test_stacking_chains_of_other_lengths_leaves_their_rates_alone():
+    rng = np.random.default_rng(0)
+    units = rates.Units(*torch.tensor(rng.uniform(0.1, 1, (2, 30)), dtype=torch.float32))
+    totals = [
+        torch.tensor(rng.poisson(rng.gamma(2, 3, (5, size, 31)))) + 1.0 for size in (5, 25, 13)
+    ]
+    for own, stacked in zip(totals, rates.of_chains(totals, units), strict=True):
+        alone = rates.chain_ratios(own, units, [own.shape[1]] * 5)[0]
+        assert alone.std() > 0.1 and torch.allclose(stacked, alone, rtol=1e-3)

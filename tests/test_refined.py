@@ -82,6 +82,16 @@ def test_a_sparse_and_jittered_sequence_is_not_split_by_chance():
     assert len(result.sequences) == 1 and simulate.score(result, simulation)["f1"][0] > 0.9
 
 
+def test_a_sequence_ends_where_its_order_ends():
+    """Ten other units fire for as long again after each event, as reward cells do."""
+    simulation, rng = small([ONE]), np.random.default_rng(0)
+    trains, stops = list(simulation.spikes.times), simulation.events["stop_time"].to_numpy()
+    for unit in range(20, 30):
+        trains[unit] = np.sort(np.r_[trains[unit], stops + rng.uniform(0, 0.3, len(stops))])
+    table = detect_sequences(trains, window=0.7).sequences
+    assert table["duration"][0] == pytest.approx(0.3, abs=0.08)
+
+
 def test_gaussian_filters_discover_too(simulation):
     assert_recovered(
         detect_sequences(simulation.spikes, window=0.4, filters="gaussian"), simulation
