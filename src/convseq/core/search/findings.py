@@ -17,6 +17,7 @@ from convseq.data.intervals import contains
 
 _MARGIN = 1.0  # nats per event, below which a difference between two accounts is noise
 _LEFTOVER = 0.27  # of the usual merit among chains of the same units
+_RELIABLE = 0.9  # the agreement of two halves of the units on events that are plain to see
 _HARDLY = 0.1  # of their evidence, which sequences share at most if they can run at once
 _MOSTLY = 0.65  # of a chain's evidence or of its events
 
@@ -61,7 +62,7 @@ def findings_of(scene: Scene, joint: Joint, even: np.ndarray) -> dict[int, Findi
     """
     epochs, everyone = scene.recording.epochs, np.arange(len(joint.strands))
     ahead = np.r_[0, (joint.evidence - joint.without_order().evidence).cumsum()]
-    found, merits = {}, []
+    found, merits, ordered = {}, [], []
     for k, strand in enumerate(joint.strands):
         if not (chain := chain_of(joint, strand)):
             continue
@@ -81,10 +82,13 @@ def findings_of(scene: Scene, joint: Joint, even: np.ndarray) -> dict[int, Findi
             )
             # Merit grows with the root of the events, so that a rare route is not lost.
             merits.append(np.sqrt(max(order, 0) * max(nats, 0) / len(events)))
+            ordered.append(order > events.score.sum() / 2)
     if len(found) < 2:
         return found
-    merit = merits * agreement(scene, joint, {k: own.chain for k, own in found.items()}) ** 2
-    return dict(compress(found.items(), _stand_out(scene, list(found.values()), merit)))
+    agreed = agreement(scene, joint, {k: own.chain for k, own in found.items()})
+    plain = (agreed > _RELIABLE) & ordered
+    stands = _stand_out(scene, list(found.values()), agreed**2 * merits, plain)
+    return dict(compress(found.items(), stands))
 
 
 def without(scene: Scene, found: list[Finding], *, rescan: bool = False) -> Scene:
@@ -97,8 +101,10 @@ def without_others(scene: Scene, found: list[Finding], own: Finding) -> Scene:
     return without(scene, [other for other in found if other is not own and other.nats])
 
 
-def _stand_out(scene: Scene, found: list[Finding], merit: np.ndarray) -> np.ndarray:
-    """Which chains are more than a by-product of others.
+def _stand_out(
+    scene: Scene, found: list[Finding], merit: np.ndarray, plain: np.ndarray
+) -> np.ndarray:
+    """Which chains are more than a by-product of others. Those that are `plain` to see are.
 
     What an inexact fit leaves of strong sequences makes small chains of the same units. Two
     sequences that run at once make a variant of one of them.
@@ -107,7 +113,7 @@ def _stand_out(scene: Scene, found: list[Finding], merit: np.ndarray) -> np.ndar
     nats, counts = np.array([(own.nats, len(own.events)) for own in found]).T
     kin = kinship(shares)
     stands: np.ndarray = merit * (kin @ merit) > _LEFTOVER * kin @ merit**2
-    stands |= ~(kin & (nats > nats[:, None])).any(1)
+    stands |= plain | ~(kin & (nats > nats[:, None])).any(1)
     # [a, b]: b is a part of a that does about as well by itself.
     parts = stands & (shares.T > _MOSTLY) & (nats > _MOSTLY * nats[:, None])
     parts &= counts > _MOSTLY * counts[:, None]

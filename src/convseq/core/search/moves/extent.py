@@ -24,7 +24,7 @@ _KEEPS_TIME = 0.1  # the interquartile range of the events' lengths, as a share 
 _CUT_SHORT = 0.6  # of its gain per step, which a chain that was cut would still earn beyond the cut
 REACH = 7  # steps; how far a chain may grow at once, and the longest gap that a join bridges
 _TOLL = 0.12  # of a chain's typical gain per step, which each of its steps must earn
-_LASTING = 0.7  # the share that is discounted of what a state would earn with no order
+_STANDSTILL = 0.7  # the share that is discounted of what a state would earn with no order
 _TAKEOVER = 0.7  # of a weaker chain's gain, with which a stronger one may take its time
 _LULL = 0.75  # of the gain on both sides; two whole steps' worth below this make a lull
 _LOOSE = 1.5  # steps; the interquartile range of the time in a lull, if it is a wait
@@ -90,7 +90,7 @@ class _Turf:
         alone, lasting = measures.gains_and_lasting(self._joint, totals) - along @ self._background
         gain = self._after_rivals(k, alone, along, margin)
         # What follows a run, such as eating, earns much but goes nowhere.
-        gain -= _LASTING * np.maximum(np.minimum(lasting, gain), 0)
+        gain -= _STANDSTILL * np.maximum(np.minimum(lasting, gain), 0)
         time, made = np.maximum(totals[..., -1].sum(0) / len(knots), 1), []
         for start, stop in pairwise([0, *waits_in(alone, knots), len(gain)]):
             if min(stop, margin + size) - max(start, margin) < min(_LEAST_STATES, size):

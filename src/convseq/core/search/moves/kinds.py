@@ -9,7 +9,6 @@ from itertools import combinations
 
 import numpy as np
 import torch
-from scipy.ndimage import gaussian_filter1d
 from scipy.sparse import csr_array
 
 from convseq.core.kernel.compiled import compiled
@@ -21,14 +20,13 @@ from convseq.core.model.states import BURST_STEPS
 _RELATED = 0.3  # the likeness below which two chains are never merged
 _ALIKE = 0.55  # above this, two chains that each have their time are one that drifted
 _DISTINCT = 1.1  # times the log of their events; the separation at which two chains stand
-_LEAST_GAIN = 0.08  # nats per step; sorting the events by the model gains this much by itself
+_LEAST_GAINS = (-0.08, 0.14)  # nats per step that two chains need, from alike to identical
 _GAIN_WORTH = 6.0  # SDs of separation, for each nat per step that two chains gain over one
 _OTHER_PACE = 1.8  # times as long; the model tells such chains apart by their pace alone
 _END_TO_END = 0.8  # of each chain, which must match for one to be the other at another pace
 _WORTH_A_SPLIT = 3.4  # the separation at which a split is tried; a bell cut in half gives 2.7
 _MIXED = 0.8  # of the alternations that chance would give; fewer suggest drift
 _TRIAL_PASSES = 3
-_DRIFT_PARTS = 6  # a change that takes this part of the events is drift
 _MOST_EVENTS = 300  # that are compared with each other
 
 
@@ -77,8 +75,6 @@ def _two_kinds(joint: Joint, knots: np.ndarray) -> np.ndarray | None:
     # The square roots give Poisson counts about the same variance whatever their mean.
     residual = (seen + 0.375).sqrt() - (time * seen.sum(0) / (time.sum(0) + 1e-6) + 0.375).sqrt()
     residual = residual.flatten(1)
-    # Slow drift would otherwise be the main difference between events.
-    residual -= joint.tensor(gaussian_filter1d(np.eye(count), count / _DRIFT_PARTS)) @ residual
     residual /= residual.norm(dim=1, keepdim=True) + 1e-9
     # With no diagonal, each event is placed by its likeness to the others alone.
     likeness = (residual @ residual.T).cpu().numpy() * (1 - np.eye(count))
@@ -126,13 +122,13 @@ def _gain_apart(joint: Joint, first: np.ndarray, second: np.ndarray) -> float:
 
 
 def _are_distinct(
-    joint: Joint, pair: list[Strand], gain: float, likeness: float = 1, *, paces: bool = False
+    joint: Joint, pair: list[Strand], gain: float, likeness: float = _ALIKE, *, paces: bool = False
 ) -> bool:
     """More is asked of many events, whose rates are known well enough to show any difference.
 
     Early against late events, or two `paces`, count for less the more alike the chains are.
     """
-    if gain < _LEAST_GAIN:
+    if gain < np.interp(likeness, [_ALIKE, 1], _LEAST_GAINS):
         return False
     spans, (a, b) = np.r_[pair[0].spans, pair[1].spans], map(joint.strands.index, pair)
     order = np.argsort(spans[:, 0])
