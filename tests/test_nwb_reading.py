@@ -170,8 +170,10 @@ def test_a_zarr_store_is_read_but_never_written(tmp_path, recording, trains, res
     ).create_group("units")
     units.attrs["neurodata_type"] = "Units"
     with h5py.File(recording) as file:
-        for name, data in file["units"].items():
-            units.create_array(name, data=data[:])
+        columns = {name: data[:] for name, data in file["units"].items()}
+    # Not within that loop: it holds h5py's lock, which a finaliser on zarr's thread may wait for.
+    for name, data in columns.items():
+        units.create_array(name, data=data)
     (store / "units/group").mkdir()
     (store / "units/group/.zarray").write_text(
         json.dumps({"filters": [{"id": "pickle"}], "shape": [30]})
