@@ -27,7 +27,7 @@ from convseq.core.search.testing import held_out_p_value, tested
 _SEEDS = 8  # chains that correlograms propose in a round, and the fewest that motifs do
 _SEED_EVENTS = 40
 _STEPS_PER_MOTIF = 300
-_CYCLES = 3  # of all the moves in a round, at most
+_MOST_CYCLES = 6  # of all the moves in a round
 
 
 def seeds_in(scene: Scene, ranges: np.ndarray, turn: int, most: int = _SEEDS) -> list[Finding]:
@@ -57,22 +57,26 @@ def propose(joint: Joint, seeds: list[Events], n_motifs: int) -> None:
 
 
 def improve(joint: Joint, bounded: bool) -> None:
-    """Make each kind of move in turn, with a few passes of EM after each that changes anything."""
-    for cycle in range(_CYCLES):
+    """Make each kind of move in turn, with a few passes of EM after each that changes anything.
+
+    A split may uncover another, so this goes on for as long as splits outlast the other moves.
+    """
+    for cycle in range(_MOST_CYCLES):
         if cycle == 1:
             joint.reweigh()
         joint.fit(1 if cycle else 2)
         reshape(joint, bounded)
         joint.fit(2)
-        if regrouped := split(joint):
+        unsplit = set(joint.strands)
+        if split(joint):
             joint.fit()
+        halves = set(joint.strands) - unsplit
         if delete(joint):
             joint.fit()
         for move in merge, partial(join, bounded=bounded):
             while move(joint):
-                regrouped = True
                 joint.fit(2)
-        if cycle and not regrouped:
+        if cycle and len(halves.intersection(joint.strands)) < 2:
             return
 
 

@@ -1,5 +1,7 @@
 """The claim that a unit belongs to a sequence."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from convseq.core.model.aligned import aligned
@@ -11,6 +13,7 @@ from convseq.core.stats.trials import Trial
 
 GROUPS = 4  # of units; each is tested on events that the others place
 _WIDTHS = (0.05, 0.13, 0.35)  # of a bump, as a share of the chain
+_MARGIN = 0.3  # of the chain beyond each end, where the outermost bumps trail off
 _SPACING = 1.3  # widths between neighbouring bumps
 _TILTS = (0.25, 0.5, 1.0, 2.0, 4.0)  # at which the saddlepoint is sought
 _HOPELESS = 2.0  # SDs; a unit whose best bump shows less is not tried
@@ -26,9 +29,12 @@ def member_q_values(scene: Scene, chain: Chain, made: list[Trial]) -> np.ndarray
 
 def _p_values(scene: Scene, units: np.ndarray, chain: Chain, events: Events) -> np.ndarray:
     """The best of bumps of many places and widths, each of which has its share of the level."""
-    shapes, shares = _bumps(chain.n_states)
+    margin = round(_MARGIN * chain.n_states)
+    edges = np.arange(-margin, chain.n_states + margin + 1.0) * chain.step
+    shapes, shares = _bumps((edges[:-1] + chain.step / 2) / chain.length)
     base, weight = scene.rate[units, None] * chain.step, scene.weight[units, None]
-    data = aligned(scene, units, events, chain.axis, chain.axis, 1)
+    data = aligned(scene, units, events, chain.axis, edges, 1)
+    events = replace(events, knots=events.times(edges, chain.axis))
     promise = np.empty((len(units), len(shapes)))
     for index, shape in enumerate(shapes):
         table = evidence(shape / weight, base, weight)
@@ -64,9 +70,12 @@ def _tail(fits: np.ndarray) -> np.ndarray:
     return answer
 
 
-def _bumps(n_states: int) -> tuple[np.ndarray, np.ndarray]:
-    """(bumps, states) shapes that each sum to one spike, and each one's share of the level."""
-    places, shapes, shares = (np.arange(n_states) + 0.5) / n_states, [], []
+def _bumps(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(bumps, places) shapes that each sum to one spike, and each one's share of the level.
+
+    They peak within the chain, which runs from place 0 to 1.
+    """
+    shapes, shares = [], []
     for width in _WIDTHS:
         count = round(1 / width / _SPACING)
         for centre in (np.arange(count) + 0.5) / count:

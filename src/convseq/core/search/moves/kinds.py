@@ -6,9 +6,11 @@ into two heaps with a gap between; and that they are not simply the early and th
 """
 
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.ndimage import gaussian_filter1d
 from scipy.sparse import csr_array
 
 from convseq.core.kernel.compiled import compiled
@@ -22,12 +24,22 @@ _ALIKE = 0.55  # above this, two chains that each have their time are one that d
 _DISTINCT = 1.1  # times the log of their events; the separation at which two chains stand
 _LEAST_GAINS = (-0.08, 0.14)  # nats per step that two chains need, from alike to identical
 _GAIN_WORTH = 6.0  # SDs of separation, for each nat per step that two chains gain over one
-_OTHER_PACE = 1.8  # times as long; the model tells such chains apart by their pace alone
-_END_TO_END = 0.8  # of each chain, which must match for one to be the other at another pace
+_OTHER_PACE = 1.7  # times as slow; the model tells such chains apart by their pace alone
 _WORTH_A_SPLIT = 3.4  # the separation at which a split is tried; a bell cut in half gives 2.7
 _MIXED = 0.8  # of the alternations that chance would give; fewer suggest drift
 _TRIAL_PASSES = 3
+_DRIFT_PARTS = 6  # a change that takes this part of the events is drift
 _MOST_EVENTS = 300  # that are compared with each other
+
+
+class _Pair(NamedTuple):
+    """Two chains' cosine, their matching states, and how many times `slower` either one is."""
+
+    likeness: float
+    commoner: int
+    other: int
+    path: np.ndarray
+    slower: float
 
 
 def separation(values: np.ndarray, kind: np.ndarray) -> float:
@@ -75,6 +87,8 @@ def _two_kinds(joint: Joint, knots: np.ndarray) -> np.ndarray | None:
     # The square roots give Poisson counts about the same variance whatever their mean.
     residual = (seen + 0.375).sqrt() - (time * seen.sum(0) / (time.sum(0) + 1e-6) + 0.375).sqrt()
     residual = residual.flatten(1)
+    # Slow drift would otherwise be the main difference between events.
+    residual -= joint.tensor(gaussian_filter1d(np.eye(count), count / _DRIFT_PARTS)) @ residual
     residual /= residual.norm(dim=1, keepdim=True) + 1e-9
     # With no diagonal, each event is placed by its likeness to the others alone.
     likeness = (residual @ residual.T).cpu().numpy() * (1 - np.eye(count))
@@ -94,17 +108,15 @@ def merge(joint: Joint) -> bool:
     """Make one chain of two that are alike. Each is tried with the one that it is most like."""
     strands, made = joint.strands, {}
     free, tried = np.ones(len(strands), bool), np.zeros(len(strands), bool)
-    for likeness, a, b, path in _alike_pairs(joint):
+    for likeness, a, b, path, slower in _alike_pairs(joint):
         if not (free[a] and free[b]) or (tried[a] and tried[b]):
             continue
         tried[[a, b]], pair = True, [strands[a], strands[b]]
         states = np.arange(len(strands[a]) + 1.0)
         beyond = states - np.clip(states, *(path[[0, -1], 0] + 0.5))
         aligned = stretched(strands[b].knots, np.interp(states, *(path.T + 0.5)) + beyond)
-        gain, covered = _gain_apart(joint, strands[a].knots, aligned), np.ptp(path, axis=0) + 1
-        sizes = np.array(list(map(len, pair)))
-        paces = sizes.max() > _OTHER_PACE * sizes.min() and (covered > _END_TO_END * sizes).all()
-        if not _are_distinct(joint, pair, gain, likeness, paces=paces):
+        gain = _gain_apart(joint, strands[a].knots, aligned)
+        if not _are_distinct(joint, pair, gain, likeness, paces=slower > _OTHER_PACE):
             made[a, b] = [joint.strand_at(np.r_[strands[a].knots, aligned], *pair)]
             free[[a, b]] = False
     return joint.replace(made)
@@ -140,8 +152,8 @@ def _are_distinct(
     return bool(counted * separation(preference, kind) + mixed * _GAIN_WORTH * gain >= needed)
 
 
-def _alike_pairs(joint: Joint) -> list[tuple[float, int, int, np.ndarray]]:
-    """The cosine, the commoner chain, the other, and their matching states; most alike first."""
+def _alike_pairs(joint: Joint) -> list[_Pair]:
+    """Most alike first."""
     blocks = [slice(*joint.offsets[k : k + 2]) for k in range(len(joint.strands))]
     if len(blocks) < 2:
         return []
@@ -155,8 +167,16 @@ def _alike_pairs(joint: Joint) -> list[tuple[float, int, int, np.ndarray]]:
             states = ((np.arange(count) + 0.5) * own.shape[1] / count).astype(int)
             likeness, path = _warped(own.take(states, 1))
             if (likeness := likeness * np.sqrt(own.shape[1] / count)) > _RELATED:
-                pairs.append((likeness, a, b, np.c_[path[::-1, 0], states[path[::-1, 1]]]))
-    return sorted(pairs, key=lambda pair: -pair[0])
+                path = np.c_[path[::-1, 0], states[path[::-1, 1]]]
+                pairs.append(_Pair(likeness, a, b, path, _slower(path, own[*path.T])))
+    return sorted(pairs, key=lambda pair: -pair.likeness)
+
+
+def _slower(path: np.ndarray, likeness: np.ndarray) -> float:
+    """Judged by the states that are alike, since a chain may also be longer for a faint tail."""
+    weights = np.maximum(likeness, 1e-9)
+    spread = np.average((path - np.average(path, 0, weights)) ** 2, 0, weights) + 1 / 12
+    return float(np.sqrt(spread.max() / spread.min()))
 
 
 @compiled
