@@ -70,7 +70,7 @@ def refined_fit(raster: Raster, found: list[Sequence], options: Options, **field
     n_bins = _FILTER_BINS if options.automatic else round(options.windows[-1] / size)
     filters = np.zeros((len(found), n_units, n_bins), np.float32)
     sequences, units, chains = [], [], []
-    for k, (template, bumps, member, q_value, p_value, order_p_value, bits, _) in enumerate(found):
+    for k, (template, bumps, member, q_value, p_value, order_p_value, bits, *_) in enumerate(found):
         chain, excess = template.chain, np.zeros((n_units, template.chain.n_states), np.float32)
         excess[chain.units] = chain.excess
         chains.append(StoredChain(excess, chain.step * size, template.onset * size))

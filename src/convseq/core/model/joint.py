@@ -106,7 +106,7 @@ class Joint:
             self._transitions.with_chains(former, sizes),
         )
 
-    def replace(self, changes: Mapping[Any, list[Strand]]) -> bool:
+    def exchange(self, changes: Mapping[Any, list[Strand]]) -> bool:
         """Put new strands in place of those at each tuple of indices. Returns whether any were."""
         if not changes:
             return False

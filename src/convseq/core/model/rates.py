@@ -65,8 +65,9 @@ def chain_ratios(
     without_own = near.sub_(1).clamp_(min=_PRIOR_SPIKES).div_(due).log_()
     fit = without_own.mul_(seen).addcmul_(smooth, expected, value=-1).sum(1)
     lifts, gains = list(smooth), [torch.zeros_like(fit[:1]), fit]
+    limits = torch.tensor(ends, device=totals.device)
     for centres, profiles, logs in fields:
-        inside = centres[:, None] < torch.tensor(ends, device=totals.device)
+        inside = centres[:, None] < limits
         prior = (inside / inside.sum(0)).log()[..., None]
         cost = torch.addcmul(-prior, (profiles @ time)[..., None], usual).flatten(1)
         fits = cost.addmm_(logs, seen, beta=-1)

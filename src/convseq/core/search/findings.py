@@ -10,12 +10,12 @@ from convseq.core.model.alone import sure_events
 from convseq.core.model.chain import MIN_MEMBERS, Chain, Events, kinship, overlaps
 from convseq.core.model.claims import unexplained
 from convseq.core.model.joint import LEAST_EVENTS, Joint, Strand
-from convseq.core.model.measures import LEAST_PROGRESS
 from convseq.core.model.scene import Scene
 from convseq.core.stats.trials import agreement
 from convseq.data.intervals import contains
 
 _MARGIN = 1.0  # nats per event, below which a difference between two accounts is noise
+_LITTLE_ORDER = 0.3  # of its nats; a chain that owes less to any order is mostly a burst
 _LEFTOVER = 0.27  # of the usual merit among chains of the same units
 _RELIABLE = 0.9  # the agreement of two halves of the units on events that are plain to see
 _HARDLY = 0.1  # of their evidence, which sequences share at most if they can run at once
@@ -25,10 +25,10 @@ _MOSTLY = 0.65  # of a chain's evidence or of its events
 class Finding(NamedTuple):
     """A chain, found in a window of `width` bins, with its events in the time that was fitted.
 
-    `nats` is the held-out log-likelihood of the whole recording that is lost without it. It is
-    `directed` unless it is a burst, or states that come in any order predict its events better.
-    `q_value` has each unit's false discovery rate as a member, once tested. `order_p_value` is not
-    yet adjusted.
+    `nats` is the held-out log-likelihood of the whole recording that is lost without it, and
+    `order_share` the part that it owes to its fine order. It is a `burst` if it mostly tells when
+    its units fire together. `q_value` has each unit's false discovery rate as a member, once
+    tested. `order_p_value` is not yet adjusted.
     """
 
     chain: Chain
@@ -37,7 +37,8 @@ class Finding(NamedTuple):
     nats: float
     p_value: float
     cut_short: bool = False
-    directed: bool = True
+    order_share: float = 1.0
+    burst: bool = False
     order_p_value: float = 1.0
     q_value: np.ndarray | None = None
 
@@ -62,55 +63,59 @@ def findings_of(scene: Scene, joint: Joint, even: np.ndarray) -> dict[int, Findi
     """
     epochs, everyone = scene.recording.epochs, np.arange(len(joint.strands))
     ahead = np.r_[0, (joint.evidence - joint.without_order().evidence).cumsum()]
-    found, merits, ordered = {}, [], []
+    found = dict[int, Finding]()
     for k, strand in enumerate(joint.strands):
-        if not (chain := chain_of(joint, strand)):
+        chain = chain_of(joint, strand)
+        if not chain or (lost := measures.loss(joint, k, everyone)).sum() <= 0:
             continue
-        lost = measures.loss(joint, k, everyone)
-        events = joint.events(k, epochs, lost / joint.temper)
+        fine, whole = (
+            max(measures.progress(joint, strand.totals, span), 0) / lost.sum()
+            for span in (measures.BROAD, 2 * len(strand))
+        )
         around = joint.counts.within_ranges(strand.spans + np.array([-2, 2]))
-        directed = bool(np.diff(ahead[around]).mean() > -_MARGIN * joint.temper)
-        order = measures.progress(joint, strand.totals) / joint.temper
-        staged = order > _MARGIN * len(events)
-        # Stages with no direction are states that happen to follow each other.
-        if lost.sum() > 0 and (directed or not staged):
-            nats = in_all(events, even, epochs)
-            # In a few states, a burst's rise and decay are easily taken for an order.
-            directed &= len(strand) >= measures.BROAD or order > LEAST_PROGRESS * len(events)
-            found[k] = Finding(
-                chain, scene.width, events, nats, strand.p_value, strand.cut_short, directed
-            )
-            # Merit grows with the root of the events, so that a rare route is not lost.
-            merits.append(np.sqrt(max(order, 0) * max(nats, 0) / len(events)))
-            ordered.append(order > events.score.sum() / 2)
+        # States that happen to follow each other are no sequence. But such states also predict
+        # bursts better, by telling large ones from small, whether or not they have an order.
+        burst = bool(whole < _LITTLE_ORDER)
+        if not burst and np.diff(ahead[around]).mean() < -_MARGIN * joint.temper:
+            continue
+        events = joint.events(k, epochs, lost / joint.temper)
+        nats = in_all(events, even, epochs)
+        found[k] = Finding(
+            chain, scene.width, events, nats, strand.p_value, strand.cut_short, fine, burst
+        )
     if len(found) < 2:
         return found
     agreed = agreement(scene, joint, {k: own.chain for k, own in found.items()})
-    plain = (agreed > _RELIABLE) & ordered
-    stands = _stand_out(scene, list(found.values()), agreed**2 * merits, plain)
-    return dict(compress(found.items(), stands))
+    return dict(compress(found.items(), _stand_out(scene, list(found.values()), agreed)))
 
 
-def without(scene: Scene, found: list[Finding], *, rescan: bool = False) -> Scene:
-    """The scene less the spikes of the findings' events, or with `rescan` of all that they have."""
-    events = [sure_events(scene, own.chain) if rescan else own.events for own in found]
-    return unexplained(scene, [own.chain for own in found], events)
+def without(scene: Scene, found: list[Finding]) -> Scene:
+    """The scene less the spikes of the findings' events."""
+    return unexplained(scene, [own.chain for own in found], [own.events for own in found])
+
+
+def without_chains(scene: Scene, chains: list[Chain]) -> Scene:
+    """The scene less the spikes of the chains' sure events, in all of the time."""
+    return unexplained(scene, chains, [sure_events(scene, chain) for chain in chains])
 
 
 def without_others(scene: Scene, found: list[Finding], own: Finding) -> Scene:
     return without(scene, [other for other in found if other is not own and other.nats])
 
 
-def _stand_out(
-    scene: Scene, found: list[Finding], merit: np.ndarray, plain: np.ndarray
-) -> np.ndarray:
-    """Which chains are more than a by-product of others. Those that are `plain` to see are.
+def _stand_out(scene: Scene, found: list[Finding], agreed: np.ndarray) -> np.ndarray:
+    """Which chains are more than a by-product of others, given how far the units `agreed` on them.
 
     What an inexact fit leaves of strong sequences makes small chains of the same units. Two
     sequences that run at once make a variant of one of them.
     """
     shares = overlaps(scene, [own.chain for own in found])
-    nats, counts = np.array([(own.nats, len(own.events)) for own in found]).T
+    nats, order, counts, scores = np.array(
+        [(own.nats, own.order_share, len(own.events), own.events.score.mean()) for own in found]
+    ).T
+    # Merit grows with the root of the events, so that a rare route is not lost.
+    merit = agreed**2 * np.sqrt(order * scores * nats)
+    plain = (agreed > _RELIABLE) & (order > 0.5)
     kin = kinship(shares)
     stands: np.ndarray = merit * (kin @ merit) > _LEFTOVER * kin @ merit**2
     stands |= plain | ~(kin & (nats > nats[:, None])).any(1)

@@ -41,7 +41,7 @@ class Plan:
 class Sequence(NamedTuple):
     """A fitted sequence with its adjusted p-values, which are NaN if it could not be tested.
 
-    It is `cut_short` if a given window holds only part of it.
+    It is `cut_short` if a given window holds only part of it, and was fitted to `n_fitted` events.
     """
 
     template: Template
@@ -52,6 +52,7 @@ class Sequence(NamedTuple):
     order_p_value: float
     bits: float
     cut_short: bool
+    n_fitted: int
 
 
 def fit_refined(
@@ -140,8 +141,9 @@ def _search_one(plan: Plan, device: str, recording: Recording, width: int) -> Se
 
 def _timed(alpha: float, task: tuple[Scene, Finding]) -> Sequence:
     """Settle a finding's members, and time its units."""
-    scene, (chain, _, events, nats, p_value, cut_short, _, order, q_value) = task
-    q_value = np.ones(scene.recording.n_units) if q_value is None else q_value
+    scene, own = task
+    chain, p_value, order = own.chain, own.p_value, own.order_p_value
+    q_value = np.ones(scene.recording.n_units) if own.q_value is None else own.q_value
     member = q_value <= alpha
     if np.isnan(p_value):
         q_value, order = q_value * np.nan, np.nan
@@ -150,15 +152,8 @@ def _timed(alpha: float, task: tuple[Scene, Finding]) -> Sequence:
     if member.sum() < MIN_MEMBERS:
         worth = chain.worth(scene).sum(1)
         member = np.isin(np.arange(len(member)), chain.units[worth > _TAKES_PART * worth.mean()])
-    bumps = bumps_of(scene, chain, events.spread(MOST_EVENTS), member)
-    template = template_of(scene, chain, bumps, member)
+    bumps = bumps_of(scene, chain, own.events.spread(MOST_EVENTS), member)
+    template, bits = template_of(scene, chain, bumps, member), own.nats / np.log(2) or np.nan
     return Sequence(
-        template,
-        bumps,
-        member,
-        q_value,
-        p_value,
-        order,
-        nats / np.log(2) or np.nan,
-        cut_short,
+        template, bumps, member, q_value, p_value, order, bits, own.cut_short, len(own.events)
     )

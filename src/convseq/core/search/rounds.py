@@ -14,7 +14,7 @@ from convseq.core.model.counts import counts_around
 from convseq.core.model.joint import LEAST_EVENTS, Joint
 from convseq.core.model.scene import Scene
 from convseq.core.published.optimise import Discovery
-from convseq.core.search.findings import Finding, chain_of, findings_of, without
+from convseq.core.search.findings import Finding, chain_of, findings_of, without, without_chains
 from convseq.core.search.moves.delete import delete
 from convseq.core.search.moves.extent import reshape
 from convseq.core.search.moves.join import join
@@ -133,8 +133,10 @@ class Search(NamedTuple):
                 found = findings_of(scene, joint, even)
             if turn >= (1 if found else 2) and not before < len(found) < self.most:
                 break
-            if passed:
-                rest = without(scene, list(found.values()), rescan=even is not epochs)
+            if passed and even is epochs:
+                rest = without(scene, list(found.values()))
+            elif passed:  # the findings have only the events in the sample
+                rest = without_chains(scene, [own.chain for own in found.values()])
         return Searched(tested(scene, joint, even, found) if joint and found else [], spare, loss)
 
     def _admit(

@@ -8,14 +8,12 @@ import numpy as np
 
 from convseq.core.kernel.timeline import Recording
 from convseq.core.model import holdout, measures
-from convseq.core.model.alone import sure_events
 from convseq.core.model.chain import Chain, Events, kinship, overlaps
-from convseq.core.model.claims import unexplained
 from convseq.core.model.counts import counts_around
 from convseq.core.model.joint import Joint
 from convseq.core.model.measures import LEAST_PROGRESS
 from convseq.core.model.scene import Scene, scene_of
-from convseq.core.search.findings import Finding, chain_of, in_all
+from convseq.core.search.findings import Finding, chain_of, in_all, without_chains
 from convseq.core.search.rounds import propose, seeds_in
 
 BETWEEN = 3  # windows that may be chosen for each one that is probed
@@ -67,8 +65,8 @@ def probe(recording: Recording, device: str, width: int) -> list[Probe]:
     joint, found = Joint(counts_around(scene, even, epochs, seeds), scene.weight), []
     propose(joint, seeds, _PROBE_CHAINS)
     for k, strand in enumerate(joint.strands):
-        chain, count = chain_of(joint, strand), len(strand.spans) * joint.temper
-        if not chain or (timed := measures.progress(joint, strand.totals)) < LEAST_PROGRESS * count:
+        timed, count = measures.progress(joint, strand.totals), len(strand.spans) * joint.temper
+        if timed < LEAST_PROGRESS * count or not (chain := chain_of(joint, strand)):
             continue
         gain = measures.loss(joint, k, np.array([k]))
         gain *= min(_ORDER_WORTH * timed / max(gain.sum(), 1.0), 1) / joint.temper
@@ -111,12 +109,8 @@ def uninterrupted(scene: Scene, recording: Recording, probes: list[list[Probe]])
     searched = [own for rung in probes for own in rung if _is_near(scene, own)]
     others = (own for rung in unaccounted(scene, probes, []) for own in rung)
     faster = [own.chain for own in others if own.chain.step < scene.step]
-    return _less(scene, recording, [own for own in faster if not _kin_of(scene, own, searched)])
-
-
-def _less(scene: Scene, recording: Recording, chains: list[Chain]) -> Recording:
-    scene = replace(scene, recording=recording)
-    return unexplained(scene, chains, [sure_events(scene, chain) for chain in chains]).recording
+    strangers = [chain for chain in faster if not _kin_of(scene, chain, searched)]
+    return without_chains(replace(scene, recording=recording), strangers).recording
 
 
 def remainder(
@@ -126,7 +120,8 @@ def remainder(
     left, found = [own.events for rung in probes for own in rung], _fine_enough(found)
     if sum(_inside(events, found).sum() - len(events) / 2 for events in left) >= 0:
         return recording
-    return _less(scene, recording, [own.chain for own in found])
+    chains = [own.chain for own in found]
+    return without_chains(replace(scene, recording=recording), chains).recording
 
 
 def _centre_of_peak(gains: np.ndarray) -> float:

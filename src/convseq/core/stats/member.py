@@ -12,7 +12,7 @@ from convseq.core.stats.rotation import turned_fits
 from convseq.core.stats.trials import Trial
 
 GROUPS = 4  # of units; each is tested on events that the others place
-_WIDTHS = (0.05, 0.13, 0.35)  # of a bump, as a share of the chain
+_WIDTHS = (0.07, 0.22)  # of a bump, as a share of the chain
 _MARGIN = 0.3  # of the chain beyond each end, where the outermost bumps trail off
 _SPACING = 1.3  # widths between neighbouring bumps
 _TILTS = (0.25, 0.5, 1.0, 2.0, 4.0)  # at which the saddlepoint is sought

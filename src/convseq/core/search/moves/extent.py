@@ -44,12 +44,13 @@ def reshape(joint: Joint, bounded: bool) -> None:
             continue
         knots = evened(_single_periods(joint, k))
         size = knots.shape[1] - 1
-        if size > _BRIEF and _is_state(joint, knots):
-            states.append(joint.counts.totals_along(knots).sum(1, keepdims=True))
+        totals = joint.counts.totals_along(knots)
+        if size > _BRIEF and _is_state(joint, totals, len(knots)):
+            states.append(totals.sum(1, keepdims=True))
             continue
         # A chain that has outgrown the free length was joined because it keeps time.
         room = _MOST_STATES if size > 2 * _FREE_STATES else room_for(knots, bounded)
-        parts = turf.claim(k, knots, room)
+        parts = turf.claim(k, knots, room, bounded)
         if len(parts) == 1:  # it keeps its links
             strand.totals, strand.knots = parts[0].totals, parts[0].knots
             strand.cut_short = parts[0].cut_short
@@ -59,13 +60,12 @@ def reshape(joint: Joint, bounded: bool) -> None:
         joint.add_state(totals)
 
 
-def _is_state(joint: Joint, knots: np.ndarray) -> bool:
+def _is_state(joint: Joint, totals: np.ndarray, n_events: int) -> bool:
     """Whether a chain does about as well with the same rates all along."""
-    totals = joint.counts.totals_along(knots)
     (ratios,) = joint.held_out(totals)
     gain = measures.gains(joint, totals, ratios).sum()
     flat = measures.gains(joint, totals, ratios.mean(1, keepdim=True)).sum()
-    return bool(gain - flat < min(_STATE_SHARE * gain, LEAST_PROGRESS * len(knots) * joint.temper))
+    return bool(gain - flat < min(_STATE_SHARE * gain, LEAST_PROGRESS * n_events * joint.temper))
 
 
 class _Turf:
@@ -79,7 +79,7 @@ class _Turf:
         strength = np.bincount(joint.holder, self._held, count + 1)[:-1]
         self.strongest_first = np.argsort(-strength, kind="stable")
 
-    def claim(self, k: int, knots: np.ndarray, room: int) -> list[Strand]:
+    def claim(self, k: int, knots: np.ndarray, room: int, bounded: bool) -> list[Strand]:
         """The best stretch of up to `room` states for chain k, or one on each side of a wait."""
         counts, size = self._joint.counts, knots.shape[1] - 1
         margin = max(REACH, size // 4)
@@ -98,7 +98,7 @@ class _Turf:
             first, last = _best_stretch(gain, time, start, stop, room)
             kept = mostly_seen(knots[:, first : last + 1])
             if last - first >= _LEAST_STATES and len(kept) >= LEAST_EVENTS:
-                fills = room == _WINDOW_STATES and last - first > room - _LEAST_STATES
+                fills = bounded and last - first > room - _LEAST_STATES
                 cut = fills and _goes_on(alone, first, last)
                 made.append(Strand(totals[:, first:last], kept, cut_short=cut))
                 self._claimed[step[(state >= first) & (state < last)]] = True

@@ -31,7 +31,7 @@ def join(joint: Joint, bounded: bool) -> bool:
             if size <= room_for(knots, bounded) and not waits_in(along, knots):
                 made[a, b] = [joint.strand_at(knots, strands[a], strands[b])]
                 free[[a, b]] = False
-    return joint.replace(made)
+    return joint.exchange(made)
 
 
 def _chances(joint: Joint, chain: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:

@@ -65,7 +65,7 @@ def split(joint: Joint) -> bool:
         if count > 2 * LEAST_EVENTS + 1 and (kind := _two_kinds(joint, knots)) is not None:
             halves[k] = [joint.strand_at(knots[own], strand) for own in (kind, ~kind)]
     if halves:
-        trial.replace({(k,): own for k, own in halves.items()})
+        trial.exchange({(k,): own for k, own in halves.items()})
         trial.fit(_TRIAL_PASSES)
     held = {
         (k,): own
@@ -73,7 +73,7 @@ def split(joint: Joint) -> bool:
         if min(len(half.knots) for half in own) >= LEAST_EVENTS
         and _are_distinct(trial, own, _gain_apart(trial, own[0].knots, own[1].knots))
     }
-    return joint.replace(held)
+    return joint.exchange(held)
 
 
 def _two_kinds(joint: Joint, knots: np.ndarray) -> np.ndarray | None:
@@ -119,7 +119,7 @@ def merge(joint: Joint) -> bool:
         if not _are_distinct(joint, pair, gain, likeness, paces=slower > _OTHER_PACE):
             made[a, b] = [joint.strand_at(np.r_[strands[a].knots, aligned], *pair)]
             free[[a, b]] = False
-    return joint.replace(made)
+    return joint.exchange(made)
 
 
 def _gain_apart(joint: Joint, first: np.ndarray, second: np.ndarray) -> float:
