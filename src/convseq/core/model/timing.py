@@ -144,7 +144,8 @@ def _participation(
 def template_of(scene: Scene, chain: Chain, bumps: Bumps, members: np.ndarray) -> Template:
     """From the first member's bump to the last's; two jitters if they fire all at once."""
     usual = np.median(bumps.jitter[members])
-    first, last = np.quantile(bumps.centre[members & (bumps.jitter <= _BLUNT * usual)], [0, 1])
+    sharp = bumps.jitter <= max(_BLUNT * usual, _FRINGE * chain.length)
+    first, last = np.quantile(bumps.centre[members & sharp], [0, 1])
     # A unit may have other bumps than its main one.
     earned = np.r_[0, chain.worth(scene).sum(0).cumsum()]
     early, late = np.interp(np.multiply([_FRINGE, 1 - _FRINGE], earned[-1]), earned, chain.axis)

@@ -26,9 +26,9 @@ class Finding(NamedTuple):
     """A chain, found in a window of `width` bins, with its events in the time that was fitted.
 
     `nats` is the held-out log-likelihood of the whole recording that is lost without it, and
-    `order_share` the part that it owes to its fine order. It is a `burst` if it mostly tells when
-    its units fire together. `q_value` has each unit's false discovery rate as a member, once
-    tested. `order_p_value` is not yet adjusted.
+    `order_share` the part that it owes to its order. It is `outdone` if states that come in any
+    order predict its events better. `q_value` has each unit's false discovery rate as a member,
+    once tested. `order_p_value` is not yet adjusted.
     """
 
     chain: Chain
@@ -38,7 +38,7 @@ class Finding(NamedTuple):
     p_value: float
     cut_short: bool = False
     order_share: float = 1.0
-    burst: bool = False
+    outdone: bool = False
     order_p_value: float = 1.0
     q_value: np.ndarray | None = None
 
@@ -68,25 +68,26 @@ def findings_of(scene: Scene, joint: Joint, even: np.ndarray) -> dict[int, Findi
         chain = chain_of(joint, strand)
         if not chain or (lost := measures.loss(joint, k, everyone)).sum() <= 0:
             continue
-        fine, whole = (
-            max(measures.progress(joint, strand.totals, span), 0) / lost.sum()
-            for span in (measures.BROAD, 2 * len(strand))
-        )
         around = joint.counts.within_ranges(strand.spans + np.array([-2, 2]))
-        # States that happen to follow each other are no sequence. But such states also predict
-        # bursts better, by telling large ones from small, whether or not they have an order.
-        burst = bool(whole < _LITTLE_ORDER)
-        if not burst and np.diff(ahead[around]).mean() < -_MARGIN * joint.temper:
+        outdone = bool(np.diff(ahead[around]).mean() < -_MARGIN * joint.temper)
+        # States that happen to follow each other are no sequence. But they also outdo a burst,
+        # by telling large ones from small, whether or not it has an order.
+        if outdone and not _is_burst(joint, strand, lost.sum()):
             continue
         events = joint.events(k, epochs, lost / joint.temper)
         nats = in_all(events, even, epochs)
+        share = max(measures.progress(joint, strand.totals), 0) / lost.sum()
         found[k] = Finding(
-            chain, scene.width, events, nats, strand.p_value, strand.cut_short, fine, burst
+            chain, scene.width, events, nats, strand.p_value, strand.cut_short, share, outdone
         )
     if len(found) < 2:
         return found
     agreed = agreement(scene, joint, {k: own.chain for k, own in found.items()})
     return dict(compress(found.items(), _stand_out(scene, list(found.values()), agreed)))
+
+
+def _is_burst(joint: Joint, strand: Strand, worth: float) -> bool:
+    return measures.progress(joint, strand.totals, 2 * len(strand)) < _LITTLE_ORDER * worth
 
 
 def without(scene: Scene, found: list[Finding]) -> Scene:

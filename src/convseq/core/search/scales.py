@@ -126,9 +126,9 @@ def remainder(
 
 def _centre_of_peak(gains: np.ndarray) -> float:
     """The centre of mass of the upper half of the largest peak."""
-    # A real sequence shows in the neighbouring windows too.
-    nearby = np.convolve(np.pad(gains, 1), [1, 1, 1], "valid")
-    peak = int((gains * nearby).argmax())
+    # A real sequence shows in the neighbouring windows too, and one probe alone is noisy.
+    gains = np.convolve(np.pad(gains, 1), [1, 2, 1], "valid")
+    peak = int(gains.argmax())
     above = np.maximum(gains - gains[peak] / 2, 0)
     stretch = (above == 0).cumsum()
     return float(np.average(range(len(gains)), weights=above * (stretch == stretch[peak])))
