@@ -70,7 +70,8 @@ def refined_fit(raster: Raster, found: list[Sequence], options: Options, **field
     n_bins = _FILTER_BINS if options.automatic else round(options.windows[-1] / size)
     filters = np.zeros((len(found), n_units, n_bins), np.float32)
     sequences, units, chains = [], [], []
-    for k, (template, bumps, member, q_value, p_value, order_p_value, bits, *_) in enumerate(found):
+    for k, own in enumerate(found):
+        template, bumps, member = own.template, own.bumps, own.member
         chain, excess = template.chain, np.zeros((n_units, template.chain.n_states), np.float32)
         excess[chain.units] = chain.excess
         chains.append(StoredChain(excess, chain.step * size, template.onset * size))
@@ -81,13 +82,13 @@ def refined_fit(raster: Raster, found: list[Sequence], options: Options, **field
         filters[k] = _smoothly(np.maximum(excess, 0) * member[:, None], edges / chain.step)
         sequences.append(
             {
-                "significant": p_value <= options.alpha,
-                "p_value": p_value,
-                "order_p_value": order_p_value,
+                "significant": own.p_value <= options.alpha,
+                "p_value": own.p_value,
+                "order_p_value": own.order_p_value,
                 "n_members": member.sum(),
                 "duration": template.duration * size,
                 "window": template.width * size,
-                "bits": bits,
+                "bits": own.bits,
             }
         )
         placed = member | excess.any(1)
@@ -99,7 +100,7 @@ def refined_fit(raster: Raster, found: list[Sequence], options: Options, **field
                 "participation": bumps.participation * placed,
                 "member": member,
                 "spikes_per_event": bumps.size * placed,
-                "q_value": q_value,
+                "q_value": own.q_value,
             }
         )
     notes = tuple(_notes(raster, found, options))

@@ -10,6 +10,7 @@ from convseq.core.model.paths import UNIT_CAP
 from convseq.core.model.scene import Scene
 
 MIN_MEMBERS = 3
+TRAIL = 0.3  # of a chain beyond each end, where the outermost bumps trail off
 # Counts are negative binomial with this shape. A spike's worth and the cost of a missing one then
 # level off, as they should for real cells, whose rates vary from event to event.
 SHAPE = 2.0

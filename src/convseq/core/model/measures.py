@@ -39,6 +39,11 @@ def progress(joint: Joint, totals: np.ndarray, span: float = BROAD) -> float:
     return float(np.subtract(*gains_and_lasting(joint, totals, span)).sum())
 
 
+def overall_progress(joint: Joint, totals: np.ndarray) -> float:
+    """The nats that a chain owes to any order, even that of its first half before its second."""
+    return progress(joint, totals, 2 * totals.shape[1])
+
+
 def shape(joint: Joint, k: int) -> torch.Tensor:
     """Chain k's (states, units) pattern, of norm 1, in which all cells are equally noisy."""
     mean, weight = joint.units

@@ -8,11 +8,10 @@ from scipy.special import logsumexp, softmax
 
 from convseq.core.kernel.timeline import spikes_within
 from convseq.core.model.aligned import aligned
-from convseq.core.model.chain import Chain, Events
+from convseq.core.model.chain import TRAIL, Chain, Events
 from convseq.core.model.scene import Scene
 
 _CELLS_PER_STATE = 2
-_MARGIN = 0.3  # of the chain beyond each end, where the outermost bumps trail off
 _WIDTHS = (0.5, 1.0, 2.0, 4.0)  # in states
 _PRIOR_SPIKES = 6  # the worth of the weighed bump when it is adjusted
 _GROUPS = 24  # of events, each with one vote on a median, lest one burst decide it
@@ -55,7 +54,7 @@ class Bumps(NamedTuple):
 def bumps_of(scene: Scene, chain: Chain, events: Events, member: np.ndarray) -> Bumps:
     """Each unit's bump is weighed over all places and widths, and then adjusted to its spikes."""
     units, cell = np.arange(scene.recording.n_units), max(chain.step / _CELLS_PER_STATE, 1)
-    margin = np.ceil(_MARGIN * chain.length / cell) * cell
+    margin = np.ceil(TRAIL * chain.length / cell) * cell
     edges = np.arange(-margin, chain.length + margin + cell / 2, cell)
     data = aligned(scene, units, events, chain.axis, edges, _GROUPS)
     counts, exposure, places = (

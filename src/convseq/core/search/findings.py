@@ -72,7 +72,10 @@ def findings_of(scene: Scene, joint: Joint, even: np.ndarray) -> dict[int, Findi
         outdone = bool(np.diff(ahead[around]).mean() < -_MARGIN * joint.temper)
         # States that happen to follow each other are no sequence. But they also outdo a burst,
         # by telling large ones from small, whether or not it has an order.
-        if outdone and not _is_burst(joint, strand, lost.sum()):
+        if (
+            outdone
+            and measures.overall_progress(joint, strand.totals) >= _LITTLE_ORDER * lost.sum()
+        ):
             continue
         events = joint.events(k, epochs, lost / joint.temper)
         nats = in_all(events, even, epochs)
@@ -84,10 +87,6 @@ def findings_of(scene: Scene, joint: Joint, even: np.ndarray) -> dict[int, Findi
         return found
     agreed = agreement(scene, joint, {k: own.chain for k, own in found.items()})
     return dict(compress(found.items(), _stand_out(scene, list(found.values()), agreed)))
-
-
-def _is_burst(joint: Joint, strand: Strand, worth: float) -> bool:
-    return measures.progress(joint, strand.totals, 2 * len(strand)) < _LITTLE_ORDER * worth
 
 
 def without(scene: Scene, found: list[Finding]) -> Scene:

@@ -104,13 +104,15 @@ def _search(recording: Recording, plan: Plan, runner: Runner) -> tuple[list[Find
         probes = runner.map(partial(scales.probe, recording, device), widths)
         answers: list[Searched] = []
         runner.enter("Searching", 0.4)
-        while not answers or (any(probes) and len(answers) < scales.MOST_WINDOWS):
+        while True:
             scene = scene_of(recording, scales.best_window(widths, probes), device)
             searched = scales.uninterrupted(scene, rest, probes)
             answers += runner.map(partial(search, searched), [scene.width])
             found = scales.combined(scene, found + answers[-1].found)
-            if any(probes := scales.unaccounted(scene, probes, found)):
-                rest = scales.remainder(scene, rest, answers[-1].found, probes)
+            probes = scales.unaccounted(scene, probes, found)
+            if not any(probes) or len(answers) == scales.MOST_WINDOWS:
+                break
+            rest = scales.remainder(scene, rest, answers[-1].found, probes)
     else:
         runner.enter("Searching", 0)
         answers = sorted(runner.map(partial(search, recording), widths), key=lambda own: -own.nats)

@@ -70,7 +70,7 @@ def probe(recording: Recording, device: str, width: int) -> list[Probe]:
             continue
         gain = measures.loss(joint, k, np.array([k]))
         gain *= min(_ORDER_WORTH * timed / max(gain.sum(), 1.0), 1) / joint.temper
-        order = measures.progress(joint, strand.totals, 2 * len(strand)) / count
+        order = measures.overall_progress(joint, strand.totals) / count
         if min(gain.sum(), order) > 0:
             events = joint.events(k, epochs, gain)
             found.append(Probe(chain, events, in_all(events, even, epochs), order))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from convseq.core.model.aligned import aligned
-from convseq.core.model.chain import Chain, Events, evidence
+from convseq.core.model.chain import TRAIL, Chain, Events, evidence
 from convseq.core.model.scene import Scene
 from convseq.core.stats.event import strict_q_values
 from convseq.core.stats.rotation import turned_fits
@@ -13,7 +13,6 @@ from convseq.core.stats.trials import Trial
 
 GROUPS = 4  # of units; each is tested on events that the others place
 _WIDTHS = (0.07, 0.22)  # of a bump, as a share of the chain
-_MARGIN = 0.3  # of the chain beyond each end, where the outermost bumps trail off
 _SPACING = 1.3  # widths between neighbouring bumps
 _TILTS = (0.25, 0.5, 1.0, 2.0, 4.0)  # at which the saddlepoint is sought
 _HOPELESS = 2.0  # SDs; a unit whose best bump shows less is not tried
@@ -29,7 +28,7 @@ def member_q_values(scene: Scene, chain: Chain, made: list[Trial]) -> np.ndarray
 
 def _p_values(scene: Scene, units: np.ndarray, chain: Chain, events: Events) -> np.ndarray:
     """The best of bumps of many places and widths, each of which has its share of the level."""
-    margin = round(_MARGIN * chain.n_states)
+    margin = round(TRAIL * chain.n_states)
     edges = np.arange(-margin, chain.n_states + margin + 1.0) * chain.step
     shapes, shares = _bumps((edges[:-1] + chain.step / 2) / chain.length)
     base, weight = scene.rate[units, None] * chain.step, scene.weight[units, None]

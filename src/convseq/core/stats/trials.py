@@ -34,9 +34,9 @@ def trials_of(
     """
     epochs, made = scene.recording.epochs, {k: list[Trial]() for k in chains}
     rare = [own for k, own in chains.items() if holdout.is_rare(joint.events(k, epochs), even)]
-    counts = joint.counts
-    for index, tested in enumerate(_groups(scene, list(chains.values()), count)):
-        if even is not epochs and (rare or not index):
+    counts = joint.counts if even is epochs else counts_around(scene, even, epochs, [])
+    for tested in _groups(scene, list(chains.values()), count):
+        if rare and even is not epochs:
             venues = [sure_events(scene, own.among(~tested), holdout.VENUES) for own in rare]
             counts = counts_around(scene, even, epochs, venues)
         placed = joint.hearing(~tested, counts)

@@ -44,10 +44,11 @@ def reshape(joint: Joint, bounded: bool) -> None:
             continue
         knots = evened(_single_periods(joint, k))
         size = knots.shape[1] - 1
-        totals = joint.counts.totals_along(knots)
-        if size > _BRIEF and _is_state(joint, totals, len(knots)):
-            states.append(totals.sum(1, keepdims=True))
-            continue
+        if size > _BRIEF:
+            totals = joint.counts.totals_along(knots)
+            if _is_state(joint, totals, len(knots)):
+                states.append(totals.sum(1, keepdims=True))
+                continue
         # A chain that has outgrown the free length was joined because it keeps time.
         room = _MOST_STATES if size > 2 * _FREE_STATES else room_for(knots, bounded)
         parts = turf.claim(k, knots, room, bounded)

@@ -33,13 +33,13 @@ _MOST_EVENTS = 300  # that are compared with each other
 
 
 class _Pair(NamedTuple):
-    """Two chains' cosine, their matching states, and how many times `slower` either one is."""
+    """Two chains' cosine, their matching states, and what each match adds to the cosine."""
 
     likeness: float
     commoner: int
     other: int
     path: np.ndarray
-    slower: float
+    matches: np.ndarray
 
 
 def separation(values: np.ndarray, kind: np.ndarray) -> float:
@@ -108,7 +108,7 @@ def merge(joint: Joint) -> bool:
     """Make one chain of two that are alike. Each is tried with the one that it is most like."""
     strands, made = joint.strands, {}
     free, tried = np.ones(len(strands), bool), np.zeros(len(strands), bool)
-    for likeness, a, b, path, slower in _alike_pairs(joint):
+    for likeness, a, b, path, matches in _alike_pairs(joint):
         if not (free[a] and free[b]) or (tried[a] and tried[b]):
             continue
         tried[[a, b]], pair = True, [strands[a], strands[b]]
@@ -116,7 +116,8 @@ def merge(joint: Joint) -> bool:
         beyond = states - np.clip(states, *(path[[0, -1], 0] + 0.5))
         aligned = stretched(strands[b].knots, np.interp(states, *(path.T + 0.5)) + beyond)
         gain = _gain_apart(joint, strands[a].knots, aligned)
-        if not _are_distinct(joint, pair, gain, likeness, paces=slower > _OTHER_PACE):
+        paces = _slower(path, matches) > _OTHER_PACE
+        if not _are_distinct(joint, pair, gain, likeness, paces=paces):
             made[a, b] = [joint.strand_at(np.r_[strands[a].knots, aligned], *pair)]
             free[[a, b]] = False
     return joint.exchange(made)
@@ -168,7 +169,7 @@ def _alike_pairs(joint: Joint) -> list[_Pair]:
             likeness, path = _warped(own.take(states, 1))
             if (likeness := likeness * np.sqrt(own.shape[1] / count)) > _RELATED:
                 path = np.c_[path[::-1, 0], states[path[::-1, 1]]]
-                pairs.append(_Pair(likeness, a, b, path, _slower(path, own[*path.T])))
+                pairs.append(_Pair(likeness, a, b, path, own[*path.T]))
     return sorted(pairs, key=lambda pair: -pair.likeness)
 
 
