@@ -16,6 +16,7 @@ from convseq.data.intervals import contains
 
 _MARGIN = 1.0  # nats per event, below which a difference between two accounts is noise
 _LITTLE_ORDER = 0.3  # of its nats; a chain that owes less to any order is mostly a burst
+_DIPS = 0.25  # of its bumps; where more units fall silent, others only take their turn
 _LEFTOVER = 0.27  # of the usual merit among chains of the same units
 _RELIABLE = 0.9  # the agreement of two halves of the units on events that are plain to see
 _HARDLY = 0.1  # of their evidence, which sequences share at most if they can run at once
@@ -26,8 +27,7 @@ class Finding(NamedTuple):
     """A chain, found in a window of `width` bins, with its events in the time that was fitted.
 
     `nats` is the held-out log-likelihood of the whole recording that is lost without it, and
-    `order_share` the part that it owes to its order. It is `outdone` if states that come in any
-    order predict its events better. `q_value` has each unit's false discovery rate as a member,
+    `order_share` the part that it owes to its order. `q_value` has each unit's false discovery rate as a member,
     once tested. `order_p_value` is not yet adjusted.
     """
 
@@ -38,7 +38,6 @@ class Finding(NamedTuple):
     p_value: float
     cut_short: bool = False
     order_share: float = 1.0
-    outdone: bool = False
     order_p_value: float = 1.0
     q_value: np.ndarray | None = None
 
@@ -69,24 +68,29 @@ def findings_of(scene: Scene, joint: Joint, even: np.ndarray) -> dict[int, Findi
         if not chain or (lost := measures.loss(joint, k, everyone)).sum() <= 0:
             continue
         around = joint.counts.within_ranges(strand.spans + np.array([-2, 2]))
-        outdone = bool(np.diff(ahead[around]).mean() < -_MARGIN * joint.temper)
+        outdone = np.diff(ahead[around]).mean() < -_MARGIN * joint.temper
         # States that happen to follow each other are no sequence. But they also outdo a burst,
         # by telling large ones from small, whether or not it has an order.
-        if (
-            outdone
-            and measures.overall_progress(joint, strand.totals) >= _LITTLE_ORDER * lost.sum()
+        if outdone and not _is_burst(
+            chain, measures.overall_progress(joint, strand.totals) / lost.sum()
         ):
             continue
         events = joint.events(k, epochs, lost / joint.temper)
         nats = in_all(events, even, epochs)
         share = max(measures.progress(joint, strand.totals), 0) / lost.sum()
         found[k] = Finding(
-            chain, scene.width, events, nats, strand.p_value, strand.cut_short, share, outdone
+            chain, scene.width, events, nats, strand.p_value, strand.cut_short, share
         )
     if len(found) < 2:
         return found
     agreed = agreement(scene, joint, {k: own.chain for k, own in found.items()})
     return dict(compress(found.items(), _stand_out(scene, list(found.values()), agreed)))
+
+
+def _is_burst(chain: Chain, order_share: float) -> bool:
+    """Whether its units rise together, with little order."""
+    dips = (chain.bumps - chain.excess).sum()
+    return bool(order_share < _LITTLE_ORDER and dips < _DIPS * chain.bumps.sum())
 
 
 def without(scene: Scene, found: list[Finding]) -> Scene:

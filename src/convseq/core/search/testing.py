@@ -11,8 +11,6 @@ from convseq.core.stats.order import order_p_value
 from convseq.core.stats.sequence import log_evidence
 from convseq.core.stats.trials import trials_of
 
-_CAUTION = 50  # times the order p-value of a burst that states in any order predict better
-
 
 def held_out_p_value(scene: Scene, chain: Chain, held: np.ndarray | None, tests: int) -> float:
     """Adjusted for so many tests. It is NaN if no ranges could be `held` out."""
@@ -30,7 +28,7 @@ def tested(
     halves, groups = (trials_of(scene, joint, even, chains, n) for n in (2, member.GROUPS))
     for own, by_halves, by_groups in zip(found.values(), halves, groups, strict=True):
         rest = without_others(scene, list(found.values()), own)
-        order = order_p_value(rest, own.chain, by_halves) * (_CAUTION if own.outdone else 1)
+        order = order_p_value(rest, own.chain, by_halves)
         q_value = member.member_q_values(rest, own.chain, by_groups)
         made.append(own._replace(order_p_value=order, q_value=q_value))
     return sorted(made, key=lambda own: -own.nats)

@@ -19,7 +19,8 @@ def join(joint: Joint, bounded: bool) -> bool:
     pairs = np.zeros((len(strands), len(strands)))
     np.add.at(pairs, (chain[adjoin], chain[adjoin + 1]), 1)
     np.fill_diagonal(pairs, 0)
-    share = pairs / _chances(joint, chain, start, stop) * (pairs >= LEAST_EVENTS)
+    sizes = np.bincount(chain, minlength=len(strands))
+    share = pairs / np.maximum.outer(sizes, sizes).clip(1) * (pairs >= LEAST_EVENTS)
     gain = joint.evidence - measures.background_evidence(joint)
     free, made = np.ones(len(strands), bool), {}
     for a, b in sorted(np.argwhere(share >= FOLLOWS).tolist(), key=lambda ab: -share[*ab]):
@@ -32,14 +33,3 @@ def join(joint: Joint, bounded: bool) -> bool:
                 made[a, b] = [joint.strand_at(knots, strands[a], strands[b])]
                 free[[a, b]] = False
     return joint.exchange(made)
-
-
-def _chances(joint: Joint, chain: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
-    """[a, b]: how often b could have followed a. Near the edge of a range it may have no room."""
-    counts, lengths = joint.counts, np.array([len(strand) for strand in joint.strands])
-    owner, own = counts.range_of(start), (chain == np.arange(len(lengths))[:, None]).astype(int)
-    after = own @ ((counts.firsts[owner + 1] - stop)[:, None] >= lengths)
-    before = own @ ((start - counts.firsts[owner])[:, None] >= lengths)
-    most = np.maximum.outer(own.sum(1), own.sum(1)) + 1e-9
-    answer: np.ndarray = np.maximum(np.maximum(after, before.T), FOLLOWS * most)
-    return answer
