@@ -7,6 +7,7 @@ import pytest
 
 import convseq
 from convseq import ConvSeqWarning, detect_sequences, simulate
+from convseq.core.search.moves import kinds
 from convseq.data.nesting import containers
 from convseq.data.summary import readable
 from convseq.simulate import Planted, plant
@@ -40,6 +41,13 @@ def test_the_routes_survive_the_loss_of_a_few_units(maze):
     for _, own in whole.events.groupby("sequence")["peak_time"]:
         others = fewer.events.groupby("sequence")["peak_time"]
         assert max(simulate.score_peaks(other, own, 0.1)["f1"] for _, other in others) > 0.85
+
+
+def test_a_faint_tail_is_not_another_pace():
+    twice = np.c_[np.arange(24), np.arange(24) // 2]
+    assert kinds._slower(twice, np.ones(24)) == pytest.approx(2)
+    with_tail = np.c_[np.arange(36), np.minimum(np.arange(36), 11)]
+    assert kinds._slower(with_tail, np.r_[np.ones(12), np.zeros(24)]) == pytest.approx(1)
 
 
 def test_a_chain_grows_as_long_as_its_sequence():

@@ -127,16 +127,17 @@ def test_routes_that_share_a_stem_are_parted():
     )
 
 
-@pytest.mark.parametrize(("n_states", "dwell"), [(2, 0.8), (4, 0.3), (3, 4.0)])
-def test_states_in_no_order_are_not_sequences(n_states, dwell):
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize(
+    ("n_states", "dwell", "seed"), [(2, 0.8, 0), (2, 0.8, 6), (4, 0.3, 2), (3, 4.0, 0)]
+)
+def test_states_in_no_order_are_not_sequences(n_states, dwell, seed):
+    rng = np.random.default_rng(seed)
     edges = np.r_[0, rng.exponential(dwell, int(400 / dwell)).cumsum()]
     state, trains = rng.integers(1, n_states, len(edges) - 1).cumsum() % n_states, []
     for unit in range(24):
         counts = rng.poisson(np.diff(edges) * np.where(state == unit % n_states, 8, 0.5))
         trains.append(rng.uniform(np.repeat(edges[:-1], counts), np.repeat(edges[1:], counts)))
-    result = detect(trains, window=2)
-    assert ordered(result).empty and (dwell < 2 or result.sequences.empty)
+    assert detect(trains, window=2).sequences.empty
 
 
 @pytest.mark.parametrize("span", [0, 0.05])
@@ -152,6 +153,16 @@ def test_a_network_burst_is_ordered_only_if_its_units_are(span):
     result = detect(trains, window=0.2)
     assert len(ordered(result)) == (span > 0)
     assert not span or np.corrcoef(result.units["latency"][:30], range(30))[0, 1] > 0.9
+
+
+def test_a_slight_order_shows_in_bursts_that_vary_greatly_in_size():
+    rng = np.random.default_rng(0)
+    trains, centres = noise(rng, 60, 300, 0.3), 2 * np.arange(150) + rng.uniform(0.3, 1.5, 150)
+    sizes = rng.lognormal(0, 1.5, 150)
+    for unit, lag in enumerate(np.linspace(0, 0.015, 60)):
+        spikes = rng.normal(np.repeat(centres, rng.poisson(sizes)) + lag, 0.03)
+        trains[unit] = np.r_[trains[unit], spikes]
+    assert len(ordered(detect(trains, window=1.5))) == 1
 
 
 def test_one_cell_in_several_clusters_is_named_and_is_no_sequence():

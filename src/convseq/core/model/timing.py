@@ -17,7 +17,7 @@ _PRIOR_SPIKES = 6  # the worth of the weighed bump when it is adjusted
 _GROUPS = 24  # of events, each with one vote on a median, lest one burst decide it
 _ROUNDS = 4
 _LEAST_JITTER = 0.5  # bins
-_FRINGE = 0.06  # of the evidence, which may lie beyond each end
+_SHARP = 0.06  # of the chain; a bump no wider than this is sharp enough to mark an end
 _BLUNT = 3.0  # times the usual jitter; a wider bump, such as a reward cell's, marks no end
 _REACH = 2.5  # jitters within which a spike counts as part of a bump
 
@@ -143,12 +143,7 @@ def _participation(
 def template_of(scene: Scene, chain: Chain, bumps: Bumps, members: np.ndarray) -> Template:
     """From the first member's bump to the last's; two jitters if they fire all at once."""
     usual = np.median(bumps.jitter[members])
-    sharp = bumps.jitter <= max(_BLUNT * usual, _FRINGE * chain.length)
+    sharp = bumps.jitter <= max(_BLUNT * usual, _SHARP * chain.length)
     first, last = np.quantile(bumps.centre[members & sharp], [0, 1])
-    # A unit may have other bumps than its main one.
-    earned = np.r_[0, chain.worth(scene).sum(0).cumsum()]
-    early, late = np.interp(np.multiply([_FRINGE, 1 - _FRINGE], earned[-1]), earned, chain.axis)
-    if late - early > 4 * usual:
-        first, last = min(first, early), max(last, late)
     duration = max(last - first, 2 * usual)
     return Template(chain, scene.width, float(first + last - duration) / 2, float(duration))

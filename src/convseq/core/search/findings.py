@@ -18,7 +18,7 @@ _MARGIN = 1.0  # nats per event, below which a difference between two accounts i
 _LITTLE_ORDER = 0.3  # of its nats; a chain that owes less to any order is mostly a burst
 _DIPS = 0.25  # of its bumps; where more units fall silent, others only take their turn
 _LEFTOVER = 0.27  # of the usual merit among chains of the same units
-_RELIABLE = 0.9  # the agreement of two halves of the units on events that are plain to see
+_PLAIN = 0.9, 0.5  # the agreement on its events and the order share of a chain that is plain to see
 _HARDLY = 0.1  # of their evidence, which sequences share at most if they can run at once
 _MOSTLY = 0.65  # of a chain's evidence or of its events
 
@@ -119,7 +119,7 @@ def _stand_out(scene: Scene, found: list[Finding], agreed: np.ndarray) -> np.nda
     ).T
     # Merit grows with the root of the events, so that a rare route is not lost.
     merit = agreed**2 * np.sqrt(order * scores * nats)
-    plain = (agreed > _RELIABLE) & (order > 0.5)
+    plain = (np.c_[agreed, order] > _PLAIN).all(1)
     kin = kinship(shares)
     stands: np.ndarray = merit * (kin @ merit) > _LEFTOVER * kin @ merit**2
     stands |= plain | ~(kin & (nats > nats[:, None])).any(1)

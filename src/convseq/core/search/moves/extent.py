@@ -20,6 +20,7 @@ _LEAST_STATES = 4
 _WINDOW_STATES = 28  # in a given window, with room for the fields at its edges
 _FREE_STATES = 34  # in a chosen window, unless the events keep time
 _MOST_STATES = 400
+_JOINED = 2 * _FREE_STATES  # a longer chain can only have been joined because it keeps time
 _KEEPS_TIME = 0.1  # the interquartile range of the events' lengths, as a share of their median
 _CUT_SHORT = 0.6  # of its gain per step, which a chain that was cut would still earn beyond the cut
 REACH = 7  # steps; how far a chain may grow at once, and the longest gap that a join bridges
@@ -49,8 +50,7 @@ def reshape(joint: Joint, bounded: bool) -> None:
             if _is_state(joint, totals, len(knots)):
                 states.append(totals.sum(1, keepdims=True))
                 continue
-        # A chain that has outgrown the free length was joined because it keeps time.
-        room = _MOST_STATES if size > 2 * _FREE_STATES else room_for(knots, bounded)
+        room = _MOST_STATES if size > _JOINED else room_for(knots, bounded)
         parts = turf.claim(k, knots, room, bounded)
         if len(parts) == 1:  # it keeps its links
             strand.totals, strand.knots = parts[0].totals, parts[0].knots
