@@ -27,8 +27,8 @@ class Finding(NamedTuple):
     """A chain, found in a window of `width` bins, with its events in the time that was fitted.
 
     `nats` is the held-out log-likelihood of the whole recording that is lost without it, and
-    `order_share` the part that it owes to its order. `q_value` has each unit's false discovery rate as a member,
-    once tested. `order_p_value` is not yet adjusted.
+    `order_share` the part that it owes to its order. `q_value` has each unit's false discovery
+    rate as a member, once tested. `order_p_value` is not yet adjusted.
     """
 
     chain: Chain
