@@ -16,9 +16,10 @@ from convseq.data.intervals import contains
 
 _MARGIN = 1.0  # nats per event, below which a difference between two accounts is noise
 _LITTLE_ORDER = 0.3  # of its nats; a chain that owes less to any order is mostly a burst
-_DIPS = 0.25  # of its bumps; where more units fall silent, others only take their turn
+_DIPS = 0.25  # of its bumps, at most, in a burst; states that take turns lose as much as they gain
 _LEFTOVER = 0.27  # of the usual merit among chains of the same units
-_PLAIN = 0.9, 0.5  # the agreement on its events and the order share of a chain that is plain to see
+_RELIABLE = 0.9  # the agreement of two halves of the units on events that are plain to see
+_ORDERLY = 0.5  # of its nats, which a chain that is plain to see owes to its order
 _HARDLY = 0.1  # of their evidence, which sequences share at most if they can run at once
 _MOSTLY = 0.65  # of a chain's evidence or of its events
 
@@ -71,9 +72,7 @@ def findings_of(scene: Scene, joint: Joint, even: np.ndarray) -> dict[int, Findi
         outdone = np.diff(ahead[around]).mean() < -_MARGIN * joint.temper
         # States that happen to follow each other are no sequence. But they also outdo a burst,
         # by telling large ones from small, whether or not it has an order.
-        if outdone and not _is_burst(
-            chain, measures.overall_progress(joint, strand.totals) / lost.sum()
-        ):
+        if outdone and not _is_burst(joint, strand, chain, lost.sum()):
             continue
         events = joint.events(k, epochs, lost / joint.temper)
         nats = in_all(events, even, epochs)
@@ -87,10 +86,10 @@ def findings_of(scene: Scene, joint: Joint, even: np.ndarray) -> dict[int, Findi
     return dict(compress(found.items(), _stand_out(scene, list(found.values()), agreed)))
 
 
-def _is_burst(chain: Chain, order_share: float) -> bool:
-    """Whether its units rise together, with little order."""
-    dips = (chain.bumps - chain.excess).sum()
-    return bool(order_share < _LITTLE_ORDER and dips < _DIPS * chain.bumps.sum())
+def _is_burst(joint: Joint, strand: Strand, chain: Chain, worth: float) -> bool:
+    """Whether its units rise together, and it owes little of its `worth` to order."""
+    together = (chain.bumps - chain.excess).sum() < _DIPS * chain.bumps.sum()
+    return together and measures.overall_progress(joint, strand.totals) < _LITTLE_ORDER * worth
 
 
 def without(scene: Scene, found: list[Finding]) -> Scene:
@@ -119,7 +118,7 @@ def _stand_out(scene: Scene, found: list[Finding], agreed: np.ndarray) -> np.nda
     ).T
     # Merit grows with the root of the events, so that a rare route is not lost.
     merit = agreed**2 * np.sqrt(order * scores * nats)
-    plain = (np.c_[agreed, order] > _PLAIN).all(1)
+    plain = (agreed > _RELIABLE) & (order > _ORDERLY)
     kin = kinship(shares)
     stands: np.ndarray = merit * (kin @ merit) > _LEFTOVER * kin @ merit**2
     stands |= plain | ~(kin & (nats > nats[:, None])).any(1)

@@ -22,6 +22,7 @@ from convseq.core.model.states import BURST_STEPS
 _RELATED = 0.3  # the likeness below which two chains are never merged
 _ALIKE = 0.55  # above this, two chains that each have their time are one that drifted
 _DISTINCT = 1.1  # times the log of their events; the separation at which two chains stand
+_LEAST_GAINS = (-0.08, 0.14)  # nats per step that two chains need, from alike to identical
 _GAIN_WORTH = 6.0  # SDs of separation, for each nat per step that two chains gain over one
 _OTHER_PACE = 1.7  # times as slow; the model tells such chains apart by their pace alone
 _WORTH_A_SPLIT = 3.4  # the separation at which a split is tried; a bell cut in half gives 2.7
@@ -140,13 +141,15 @@ def _are_distinct(
 
     Early against late events, or two `paces`, count for less the more alike the chains are.
     """
+    if gain < np.interp(likeness, [_ALIKE, 1], _LEAST_GAINS):
+        return False
     spans, (a, b) = np.r_[pair[0].spans, pair[1].spans], map(joint.strands.index, pair)
     order = np.argsort(spans[:, 0])
     preference = (measures.worth(joint, spans, [a]) - measures.worth(joint, spans, [b]))[order]
     kind = order < len(pair[0].spans)
     mixed = mixing(kind)
     counted = np.interp(likeness, [_RELATED, _ALIKE], [1, 0 if paces else mixed])
-    needed = _DISTINCT * np.log(min(len(kind), _MOST_EVENTS))
+    needed = _DISTINCT * np.log(min(len(kind), _MOST_EVENTS)) * min(likeness / _ALIKE, 1)
     return bool(counted * separation(preference, kind) + mixed * _GAIN_WORTH * gain >= needed)
 
 
