@@ -175,6 +175,18 @@ def test_onsets_and_duration_do_not_depend_on_the_window(simulation, window):
     )
 
 
+def test_finer_steps_do_not_trade_a_sequence_for_the_bursts_within_it():
+    """Each event is three brief bursts at loose times, and later ones favour later units."""
+    rng, starts = np.random.default_rng(1), np.arange(1, 200, 2.5)
+    phases = rng.random((len(starts), 3))
+    bursts, trains = starts[:, None] + 0.16 * phases, []
+    for place in np.arange(30) / 30:
+        own = bursts[rng.random(bursts.shape) < 0.8 - 0.7 * abs(place - phases)]
+        trains.append(np.sort(np.r_[rng.normal(own, 0.002), rng.uniform(0, 202, 60)]))
+    (found,) = detect_sequences(trains, window=1.0).sequences.itertuples()
+    assert found.order_p_value < 1e-3 and found.n_events == pytest.approx(len(starts), rel=0.2)
+
+
 def test_latency_jitter_and_participation_are_the_planted_ones(result):
     members = result.units.query("member").sort_values("rank")
     assert members["unit_id"].tolist() == list(range(15))

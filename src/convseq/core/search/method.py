@@ -37,6 +37,11 @@ class Plan:
     def most(self) -> int:
         return max(self.how.settings.max_sequences, self.n_sequences or 0)
 
+    @property
+    def rivals(self) -> int:
+        """How many windows could have been searched."""
+        return len(self.widths) * (scales.BETWEEN if self.automatic else 1)
+
 
 class Sequence(NamedTuple):
     """A fitted sequence with its adjusted p-values, which are NaN if it could not be tested.
@@ -63,7 +68,7 @@ def fit_refined(
     They are those that passed their test, or up to `plan.n_sequences` with some that did not.
     """
     found, loss = _search(recording, plan, runner)
-    adjusted = holm(np.array([own.order_p_value for own in found]))
+    adjusted = holm(plan.rivals * np.array([own.order_p_value for own in found]))
     found = [own._replace(order_p_value=p) for own, p in zip(found, adjusted.tolist(), strict=True)]
     runner.enter("Timing the units", 0.8)
     sequences: list[Sequence] = []
@@ -126,19 +131,26 @@ def _search(recording: Recording, plan: Plan, runner: Runner) -> tuple[list[Find
 
 def _search_one(plan: Plan, device: str, recording: Recording, width: int) -> Searched:
     """A given window that proves far too long is searched again in finer steps."""
-    rivals = len(plan.widths) * (scales.BETWEEN if plan.automatic else 1)
 
     def searched(width: int, bounded: bool) -> Searched:
-        scene = scene_of(recording, width, device)
+        scene, rivals = scene_of(recording, width, device), plan.rivals
         return Search(scene, plan.how, plan.alpha, plan.seed, rivals, bounded, plan.most).run()
 
     answer = searched(width, not plan.automatic)
-    if plan.automatic or not answer.found or width // 3 < STEPS_PER_WINDOW:
+    if plan.automatic or width // 3 < STEPS_PER_WINDOW or not _is_coarse(answer):
         return answer
+    finer = searched(width // 3, False)
+    # Steps that fail to resolve an ordered chain have found something else, such as brief bursts.
+    # The level is squared so that this choice adds next to nothing to the rate of false orders.
+    if _is_coarse(finer) and answer.found[0].order_p_value <= plan.alpha**2:
+        return answer
+    return max(answer, finer, key=lambda own: own.nats)
+
+
+def _is_coarse(answer: Searched) -> bool:
+    """Whether it has leading chains, and all of them have few states."""
     leading = [own for own in answer.found if own.nats >= _LEADING * answer.found[0].nats]
-    if max(own.chain.n_states for own in leading) < scales.FEW_STATES:
-        return max(answer, searched(width // 3, False), key=lambda own: own.nats)
-    return answer
+    return bool(leading) and all(own.chain.n_states < scales.FEW_STATES for own in leading)
 
 
 def _timed(alpha: float, task: tuple[Scene, Finding]) -> Sequence:
