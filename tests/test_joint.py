@@ -9,7 +9,6 @@ from convseq.core.model import rates, recursions
 from convseq.core.model.counts import counts_of
 from convseq.core.model.joint import Joint
 from convseq.core.model.scene import STEPS_PER_WINDOW, scene_of
-from convseq.core.search.moves.extent import reshape
 
 
 def test_the_recursions_agree_with_a_dense_hidden_markov_model():
@@ -50,14 +49,13 @@ def test_stacking_chains_of_other_lengths_leaves_their_rates_alone():
         assert alone.std() > 0.1 and torch.allclose(stacked, alone, rtol=1e-3)
 
 
-def test_both_ends_of_a_chain_do_not_grow_into_the_same_gap():
-    """A chain that is longer than its loop could not take two laps in a row."""
+def test_a_chain_whose_ends_overlap_still_counts_each_lap_of_a_loop():
+    """In the quiet part of the loop, it is unsure for some steps which lap it is in."""
     lap, laps = 60, 40
-    chance = 0.01 + 0.8 * (np.arange(lap * laps) % lap == np.arange(lap)[:, None])
+    chance = 0.01 + 0.8 * (np.arange(lap * laps) % lap == np.arange(10, lap - 10)[:, None])
     recording = recording_of(bin_spikes(np.random.default_rng(0).random(chance.shape) < chance, 1))
     scene = scene_of(recording[0], STEPS_PER_WINDOW, "cpu")
     joint = Joint(counts_of(scene, scene.recording.epochs, 1), scene.weight)
-    joint.add_strands([lap * np.arange(laps)[:, None] + np.arange(5.0, lap - 4)])
+    joint.add_strands([lap * np.arange(laps)[:, None] + np.arange(-3.0, lap + 4)])
     joint.fit(2)
-    reshape(joint, bounded=False)
-    assert lap - 4 <= len(joint.strands[0]) <= lap
+    assert len(joint.strands[0].spans) == laps

@@ -28,17 +28,6 @@ def ends_of(knots: np.ndarray) -> np.ndarray:
     return np.stack([np.fmin.reduce(knots, axis=1), np.fmax.reduce(knots, axis=1)], axis=1)
 
 
-def grown(knots: np.ndarray, margin: int) -> np.ndarray:
-    """With more states at each end. Two events share the time between them, and never overlap."""
-    ends = ends_of(knots)
-    order = np.argsort(ends[:, 0])
-    borders = np.r_[-np.inf, (ends[order[:-1], 1] + ends[order[1:], 0]) / 2, np.inf]
-    rank = np.argsort(order)[:, None]
-    longer = stretched(knots, np.arange(-margin, knots.shape[1] + margin, dtype=float))
-    answer: np.ndarray = np.clip(longer, borders[rank], borders[rank + 1])
-    return answer
-
-
 def mostly_seen(knots: np.ndarray) -> np.ndarray:
     """The events that have more than half of the states."""
     answer: np.ndarray = knots[np.isfinite(knots).mean(1) > 0.5]

@@ -147,11 +147,10 @@ def claims(
             best += now[s]
         holder[step] = n_chains
         for chain in range(n_chains):
-            own, mass, moment = now[offsets[chain] : offsets[chain + 1]], np.float32(0), 0.0
+            own, mass = now[offsets[chain] : offsets[chain + 1]], np.float32(0)
             for s in range(len(own)):
                 mass += own[s]
             for s in range(len(own) if mass > LEAST_SHARE else 0):
-                moment += own[s] * s
                 if own[s] > LEAST_SHARE and count < room:
                     cells[count, 0], cells[count, 1], shares[count] = (
                         step,
@@ -160,8 +159,24 @@ def claims(
                     )
                     count += 1
             if mass > best:
-                best, holder[step], place[step] = mass, chain, moment / mass
+                best, holder[step], place[step] = mass, chain, _place(own)
     return holder, place, cells[:count], shares[:count]
+
+
+@compiled
+def _place(belief: np.ndarray) -> float:
+    """The mean of the states within half a chain of the likeliest.
+
+    Where a chain follows itself both of its ends are likely, and its middle is not.
+    """
+    mode, mass, moment = 0, 0.0, 0.0
+    for s in range(len(belief)):
+        if belief[s] > belief[mode]:
+            mode = s
+    for s in range(len(belief)):
+        if 2 * abs(s - mode) <= len(belief):
+            mass, moment = mass + belief[s], moment + belief[s] * s
+    return moment / mass
 
 
 @compiled

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 from convseq.core.model import measures
 from convseq.core.model.joint import LEAST_EVENTS, Joint, Strand
-from convseq.core.model.knots import ends_of, evened, grown, mostly_seen, stretched
+from convseq.core.model.knots import ends_of, evened, mostly_seen, stretched
 from convseq.core.model.measures import LEAST_PROGRESS
 
 _STATE_SHARE = 0.07  # of its gain; a long chain that owes less to its order is a state
@@ -84,7 +84,7 @@ class _Turf:
         """The best stretch of up to `room` states for chain k, or one on each side of a wait."""
         counts, size = self._joint.counts, knots.shape[1] - 1
         margin = max(REACH, size // 4)
-        knots = counts.within_ranges(grown(knots, margin))
+        knots = counts.within_ranges(stretched(knots, np.arange(-margin, size + margin + 1.0)))
         step, state, share, _ = counts.cells(knots)
         totals = counts.totals(step, state, share, size + 2 * margin)
         along = csr_array((share, (state, step)), (size + 2 * margin, len(counts)))
