@@ -9,6 +9,7 @@ from convseq.core.model import rates, recursions
 from convseq.core.model.counts import counts_of
 from convseq.core.model.joint import Joint
 from convseq.core.model.scene import STEPS_PER_WINDOW, scene_of
+from convseq.core.search.moves.join import join
 
 
 def test_the_recursions_agree_with_a_dense_hidden_markov_model():
@@ -49,13 +50,32 @@ def test_stacking_chains_of_other_lengths_leaves_their_rates_alone():
         assert alone.std() > 0.1 and torch.allclose(stacked, alone, rtol=1e-3)
 
 
+def joint_of(chance):
+    """An empty model of spikes drawn with these chances, by unit and step."""
+    recording = recording_of(bin_spikes(np.random.default_rng(0).random(chance.shape) < chance, 1))
+    scene = scene_of(recording[0], STEPS_PER_WINDOW, "cpu")
+    return Joint(counts_of(scene, scene.recording.epochs, 1), scene.weight)
+
+
 def test_a_chain_whose_ends_overlap_still_counts_each_lap_of_a_loop():
     """In the quiet part of the loop, it is unsure for some steps which lap it is in."""
     lap, laps = 60, 40
     chance = 0.01 + 0.8 * (np.arange(lap * laps) % lap == np.arange(10, lap - 10)[:, None])
-    recording = recording_of(bin_spikes(np.random.default_rng(0).random(chance.shape) < chance, 1))
-    scene = scene_of(recording[0], STEPS_PER_WINDOW, "cpu")
-    joint = Joint(counts_of(scene, scene.recording.epochs, 1), scene.weight)
+    joint = joint_of(chance)
     joint.add_strands([lap * np.arange(laps)[:, None] + np.arange(-3.0, lap + 4)])
     joint.fit(2)
     assert len(joint.strands[0].spans) == laps
+
+
+def test_a_pattern_longer_than_the_window_is_cut_around_its_strongest_part():
+    lap, laps = 100, 40
+    fields = np.r_[np.arange(10, 54), np.repeat(np.arange(26, 38), 4)]
+    joint = joint_of(0.01 + 0.8 * (np.arange(lap * laps) % lap == fields[:, None]))
+    starts = lap * np.arange(laps)[:, None]
+    joint.add_strands([starts + np.arange(10.0, 33), starts + np.arange(32.0, 55)])
+    joint.fit(2)
+    assert not join(joint, bounded=True)
+    assert join(joint, bounded=True, recut=True)
+    joint.fit(2)
+    ends = sorted(np.median(strand.spans % lap, axis=0).tolist() for strand in joint.strands)
+    np.testing.assert_allclose(ends, [[10, 18], [18, 46], [46, 54]], atol=2)

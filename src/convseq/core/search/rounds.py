@@ -76,6 +76,8 @@ def improve(joint: Joint, bounded: bool) -> None:
         for move in merge, partial(join, bounded=bounded):
             while move(joint):
                 joint.fit(2)
+        if bounded and not cycle and join(joint, bounded, recut=True):
+            joint.fit(2)
         if cycle and len(halves.intersection(joint.strands)) < 2:
             return
 

@@ -16,7 +16,7 @@ from convseq.core.model.measures import LEAST_PROGRESS
 
 _STATE_SHARE = 0.07  # of its gain; a long chain that owes less to its order is a state
 _BRIEF = 16  # states; units that stay active together for longer, in no order, are in a state
-_LEAST_STATES = 4
+LEAST_STATES = 4
 _WINDOW_STATES = 28  # in a given window, with room for the fields at its edges
 _FREE_STATES = 34  # in a chosen window, unless the events keep time
 _MOST_STATES = 400
@@ -94,12 +94,12 @@ class _Turf:
         gain -= _STANDSTILL * np.maximum(np.minimum(lasting, gain), 0)
         time, made = np.maximum(totals[..., -1].sum(0) / len(knots), 1), []
         for start, stop in pairwise([0, *waits_in(alone, knots), len(gain)]):
-            if min(stop, margin + size) - max(start, margin) < min(_LEAST_STATES, size):
+            if min(stop, margin + size) - max(start, margin) < min(LEAST_STATES, size):
                 continue
             first, last = _best_stretch(gain, time, start, stop, room)
             kept = mostly_seen(knots[:, first : last + 1])
-            if last - first >= _LEAST_STATES and len(kept) >= LEAST_EVENTS:
-                fills = bounded and last - first > room - _LEAST_STATES
+            if last - first >= LEAST_STATES and len(kept) >= LEAST_EVENTS:
+                fills = bounded and last - first > room - LEAST_STATES
                 cut = fills and _goes_on(alone, first, last)
                 made.append(Strand(totals[:, first:last], kept, cut_short=cut))
                 self._claimed[step[(state >= first) & (state < last)]] = True
@@ -130,8 +130,13 @@ def _best_stretch(
     first, last = _trimmed(gain, time, start, stop)
     if last - first <= room:
         return first, last
-    first += int(np.convolve(gain[first:last], np.hanning(room), "valid").argmax())
+    first += strongest_start(gain[first:last], room)
     return _trimmed(gain, time, first, first + room)
+
+
+def strongest_start(gain: np.ndarray, room: int) -> int:
+    """Where the stretch of `room` states begins that is best centred on the gain."""
+    return int(np.convolve(gain, np.hanning(room), "valid").argmax())
 
 
 def _goes_on(gain: np.ndarray, first: int, last: int) -> bool:
@@ -160,7 +165,7 @@ def _single_periods(joint: Joint, k: int) -> np.ndarray:
     likeness = np.array([np.trace(products, lag) for lag in range(len(products))])
     # Only a likeness that returns after it has gone is a repeat.
     likeness *= np.minimum.accumulate(likeness) < 0
-    if (period := int(likeness.argmax())) < _LEAST_STATES or likeness[period] < _REPEAT:
+    if (period := int(likeness.argmax())) < LEAST_STATES or likeness[period] < _REPEAT:
         return knots
     faintest = np.bincount(np.arange(len(products)) % period, products.diagonal()).argmin()
     starts = np.arange(faintest - period, len(products), period)
@@ -185,7 +190,7 @@ def _trimmed(gain: np.ndarray, time: np.ndarray, first: int, last: int) -> tuple
     running = np.r_[0, net.cumsum()]
     stop = int((running - np.minimum.accumulate(running)).argmax())
     start = int(running[: stop + 1].argmin())
-    spare = stop - start < _LEAST_STATES
+    spare = stop - start < LEAST_STATES
     return first + max(start - spare, 0), min(first + stop + spare, last)
 
 

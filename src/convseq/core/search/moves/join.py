@@ -4,12 +4,23 @@ import numpy as np
 
 from convseq.core.model import measures
 from convseq.core.model.joint import LEAST_EVENTS, Joint
-from convseq.core.model.knots import evened
-from convseq.core.search.moves.extent import FOLLOWS, REACH, room_for, waits_in
+from convseq.core.model.knots import evened, mostly_seen
+from convseq.core.search.moves.extent import (
+    FOLLOWS,
+    LEAST_STATES,
+    REACH,
+    room_for,
+    strongest_start,
+    waits_in,
+)
 
 
-def join(joint: Joint, bounded: bool) -> bool:
-    """Make one chain of two that nearly always follow each other, with no wait between."""
+def join(joint: Joint, bounded: bool, recut: bool = False) -> bool:
+    """Make one chain of two that nearly always follow each other, with no wait between.
+
+    Two that are too long for one chain meet wherever their proposals did. With `recut` they are
+    cut anew, so that their strongest stretch stays whole.
+    """
     strands, counts = joint.strands, joint.counts
     events = sorted((*span, k, e) for k, s in enumerate(strands) for e, span in enumerate(s.spans))
     start, stop, chain, event = np.array(events, int).reshape(-1, 4).T
@@ -29,7 +40,16 @@ def join(joint: Joint, bounded: bool) -> bool:
             knots = evened(np.c_[strands[a].knots[event[own]], strands[b].knots[event[own + 1]]])
             (step, state, shares, _), size = counts.cells(knots), knots.shape[1] - 1
             along = np.bincount(state, shares * gain[step], size)
-            if size <= room_for(knots, bounded) and not waits_in(along, knots):
-                made[a, b] = [joint.strand_at(knots, strands[a], strands[b])]
+            room = room_for(knots, bounded)
+            if (recut or size <= room) and not waits_in(along, knots):
+                pieces = [knots] if size <= room else _cut_around_strongest(knots, along, room)
+                made[a, b] = [joint.strand_at(piece, strands[a], strands[b]) for piece in pieces]
                 free[[a, b]] = False
     return joint.exchange(made)
+
+
+def _cut_around_strongest(knots: np.ndarray, gain: np.ndarray, room: int) -> list[np.ndarray]:
+    first = strongest_start(gain, room)
+    pieces = knots[:, : first + 1], knots[:, first : first + room + 1], knots[:, first + room :]
+    seen = [mostly_seen(piece) for piece in pieces if piece.shape[1] > LEAST_STATES]
+    return [piece for piece in seen if len(piece) >= LEAST_EVENTS]
