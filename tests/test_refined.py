@@ -138,6 +138,14 @@ def test_no_sequence_is_found_where_there_is_none(kind):
         assert result.sequences.empty and result.events.empty
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_deep_up_state_is_no_assembly(seed):
+    rng = np.random.default_rng(seed)
+    gain = np.repeat(np.tile([0.05, 1.95], 200), rng.geometric(1 / 25, 400) + 5)[:8000]
+    matrix = rng.random((80, 8000)) < rng.lognormal(-4, 0.8, (80, 1)) * gain
+    assert detect_sequences(matrix, window=0.6, bin_size=0.01).sequences.empty
+
+
 def test_unordered_bursts_are_significant_but_not_ordered(result):
     bursts = detect_sequences(small([Planted(range(25), 0, 40, 0.04)]).spikes, window=0.5)
     assert bursts.sequences["significant"].tolist() == [True]

@@ -19,7 +19,7 @@ from convseq.core.model.joint import LEAST_EVENTS
 from convseq.core.published import method as published
 from convseq.core.published.optimise import Discovery
 from convseq.core.search import scales
-from convseq.core.search.method import Plan, Sequence, fit_refined
+from convseq.core.search.method import Plan, fit_refined
 from convseq.core.search.proposals import filters as proposing_filters
 from convseq.data import limits
 from convseq.data.options import Options, checked_choices
@@ -31,7 +31,6 @@ from convseq.errors import ConvSeqError, warn
 
 _BINS_PER_WINDOW = 100
 _SHORTEST_WINDOW = 0.06  # seconds; it shows sequences down to about 10 ms
-_ASSEMBLY_EVENTS = 0.2  # of those that an assembly was fitted to, which must beat chance
 _LEAST_FRAMES = 12  # in the shortest window that is searched unasked
 
 
@@ -183,17 +182,10 @@ def _refined(job: Scanning) -> Result:
     while True:
         fit = describe.refined_fit(job.raster, found, options, loss=loss, parameters=parameters)
         result = scan_refined(fit, describe.templates_of(fit, job.raster), job)
-        least = [_least_events(own, options.alpha) for own in found]
-        eventless = result.sequences["significant"] & (result.sequences["n_events"] < least)
+        eventless = result.sequences["significant"] & (result.sequences["n_events"] < LEAST_EVENTS)
         if options.n_sequences or not eventless.any():
             return result
         found = list(compress(found, ~eventless))
-
-
-def _least_events(sequence: Sequence, alpha: float) -> float:
-    """Units may depend on each other, as in an up state, though hardly any event stands out."""
-    ordered = sequence.order_p_value <= alpha
-    return max(LEAST_EVENTS, 0 if ordered else _ASSEMBLY_EVENTS * sequence.n_fitted)
 
 
 def _parameters(job: Scanning) -> dict[str, Any]:

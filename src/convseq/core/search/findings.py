@@ -28,8 +28,9 @@ class Finding(NamedTuple):
     """A chain, found in a window of `width` bins, with its events in the time that was fitted.
 
     `nats` is the held-out log-likelihood of the whole recording that is lost without it, and
-    `order_share` the part that it owes to its order. `q_value` has each unit's false discovery
-    rate as a member, once tested. `order_p_value` is not yet adjusted.
+    `order_share` the part that it owes to its order. It is `among_states` if states that come in
+    any order predict the recording better than the whole model does. `q_value` has each unit's
+    false discovery rate as a member, once tested. `order_p_value` is not yet adjusted.
     """
 
     chain: Chain
@@ -39,6 +40,7 @@ class Finding(NamedTuple):
     p_value: float
     cut_short: bool = False
     order_share: float = 1.0
+    among_states: bool = False
     order_p_value: float = 1.0
     q_value: np.ndarray | None = None
 
@@ -78,7 +80,7 @@ def findings_of(scene: Scene, joint: Joint, even: np.ndarray) -> dict[int, Findi
         nats = in_all(events, even, epochs)
         share = max(measures.progress(joint, strand.totals), 0) / lost.sum()
         found[k] = Finding(
-            chain, scene.width, events, nats, strand.p_value, strand.cut_short, share
+            chain, scene.width, events, nats, strand.p_value, strand.cut_short, share, ahead[-1] < 0
         )
     if len(found) < 2:
         return found
