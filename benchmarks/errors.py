@@ -41,6 +41,18 @@ def no_sequence(window, draw):
     return {"A sequence, among independent units": result.sequences["significant"].any()}
 
 
+def up_and_down(window, draw):
+    """The units depend on each other, since all of them fall nearly silent half of the time."""
+    rng = np.random.default_rng(draw)
+    switches = (0.05 + rng.exponential(0.3, 5 * SECONDS)).cumsum()
+    trains = [np.r_[a, b] for a, b in zip(background(rng), background(rng), strict=True)]
+    trains = [
+        t[(np.searchsorted(switches, t) % 2 == 1) | (rng.random(len(t)) < 0.1)] for t in trains
+    ]
+    found = analysed(trains, window).sequences["significant"].any()
+    return {"A sequence or an assembly, in up and down states": found}
+
+
 def no_order(window, draw):
     """The members share a skewed burst, and differ in how many spikes they give to it."""
     rng = np.random.default_rng(draw)
@@ -75,7 +87,7 @@ if __name__ == "__main__":
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")  # there is a process per core
     heading("False claim", "Given a window", "No window")
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        for case in (no_sequence, no_order, one_sequence):
+        for case in (no_sequence, up_and_down, no_order, one_sequence):
             answers = [list(pool.map(partial(case, window), draws)) for window in (WINDOW, "auto")]
             for claim in answers[0][0]:
                 row(claim, *(f"{np.nanmean([a[claim] for a in own]):.1%}" for own in answers))
