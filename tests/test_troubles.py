@@ -140,6 +140,37 @@ def test_states_in_no_order_are_not_sequences(n_states, dwell, seed):
     assert detect(trains, window=2).sequences.empty
 
 
+def bursty(rng, rate):
+    """Forty units that fire in bursts and drift together."""
+    counts = rng.poisson(240 * rate * rng.lognormal(0, 0.8, 40))
+    onsets = [rng.uniform(0, 120, count) for count in counts]
+    onsets = [t[rng.random(len(t)) < 0.5 + 0.35 * np.sin(t / 2)] for t in onsets]
+    bursts = [np.repeat(own, rng.geometric(0.6, len(own))) for own in onsets]
+    return [own + rng.exponential(0.01, len(own)) for own in bursts]
+
+
+def test_up_states_of_bursty_units_are_reported_no_more_often_than_alpha_allows():
+    false = 0
+    for rng in map(np.random.default_rng, range(20)):
+        switches = (0.05 + rng.exponential(0.3, 600)).cumsum()
+        trains = [
+            t[rng.random(len(t)) < 0.1 + np.searchsorted(switches, t) % 2] for t in bursty(rng, 1.2)
+        ]
+        false += not detect(trains, window=0.3).sequences.empty
+    assert false <= 3
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_assembly_of_bursty_units_is_reported(seed):
+    rng = np.random.default_rng(seed)
+    trains, starts = bursty(rng, 0.6), np.arange(1, 118, 2) + rng.random(59)
+    for unit, size in enumerate(rng.lognormal(0.3, 0.7, 20)):
+        own = np.repeat(starts, rng.poisson(size, len(starts)))
+        trains[unit] = np.r_[trains[unit], own + rng.gamma(4, 0.015, len(own))]
+    result = detect(trains, window=0.3)
+    assert len(result.sequences) == 1 and abs(result.sequences["n_members"][0] - 20) <= 2
+
+
 @pytest.mark.parametrize("span", [0, 0.05])
 def test_a_network_burst_is_ordered_only_if_its_units_are(span):
     rng = np.random.default_rng(5)

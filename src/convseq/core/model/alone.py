@@ -82,7 +82,10 @@ def passages(counts: Tally, fit: np.ndarray, table: Evidence) -> tuple[np.ndarra
     return spans, paths.capped_scores(counts.rows, counts.starts, path, spans, *by_state)
 
 
+def sure_score(scene: Scene, chain: Chain) -> float:
+    """The nats with which a passage pays for the search over the whole recording."""
+    return float(np.log(scene.recording.n_bins / chain.length))
+
+
 def sure_events(scene: Scene, chain: Chain, most: int | None = None) -> Events:
-    """The passages whose scores pay for the search over the whole recording."""
-    least = float(np.log(scene.recording.n_bins / chain.length))
-    return find_events(scene, chain, scene.recording.epochs, least, most)
+    return find_events(scene, chain, scene.recording.epochs, sure_score(scene, chain), most)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from convseq.core.model import measures, rates
-from convseq.core.model.alone import sure_events
+from convseq.core.model.alone import sure_events, sure_score
 from convseq.core.model.chain import MIN_MEMBERS, Chain, Events, kinship, overlaps
 from convseq.core.model.claims import unexplained
 from convseq.core.model.joint import LEAST_EVENTS, Joint, Strand
@@ -15,7 +15,7 @@ from convseq.core.stats.trials import agreement
 from convseq.data.intervals import contains
 
 _MARGIN = 1.0  # nats per event, below which a difference between two accounts is noise
-_LITTLE_ORDER = 0.3  # of its nats; a chain that owes less to any order is mostly a burst
+_PREVALENT = 0.2  # of the time; what holds more may be a state of the network, not an event
 _DIPS = 0.25  # of its bumps, at most, in a burst; states that take turns lose as much as they gain
 _LEFTOVER = 0.27  # of the usual merit among chains of the same units
 _RELIABLE = 0.9  # the agreement of two halves of the units on events that are plain to see
@@ -28,9 +28,9 @@ class Finding(NamedTuple):
     """A chain, found in a window of `width` bins, with its events in the time that was fitted.
 
     `nats` is the held-out log-likelihood of the whole recording that is lost without it, and
-    `order_share` the part that it owes to its order. It is `among_states` if states that come in
-    any order predict the recording better than the whole model does. `q_value` has each unit's
-    false discovery rate as a member, once tested. `order_p_value` is not yet adjusted.
+    `order_share` the part that it owes to its order. It is `like_a_state` if its events hold much
+    of the time, or hardly differ from the background. `q_value` has each unit's false discovery
+    rate as a member, once tested. `order_p_value` is not yet adjusted.
     """
 
     chain: Chain
@@ -40,7 +40,7 @@ class Finding(NamedTuple):
     p_value: float
     cut_short: bool = False
     order_share: float = 1.0
-    among_states: bool = False
+    like_a_state: bool = False
     order_p_value: float = 1.0
     q_value: np.ndarray | None = None
 
@@ -74,13 +74,15 @@ def findings_of(scene: Scene, joint: Joint, even: np.ndarray) -> dict[int, Findi
         outdone = np.diff(ahead[around]).mean() < -_MARGIN * joint.temper
         # States that happen to follow each other are no sequence. But they also outdo a burst,
         # by telling large ones from small, whether or not it has an order.
-        if outdone and not _is_burst(joint, strand, chain, lost.sum()):
+        if outdone and not _is_burst(chain):
             continue
         events = joint.events(k, epochs, lost / joint.temper)
         nats = in_all(events, even, epochs)
         share = max(measures.progress(joint, strand.totals), 0) / lost.sum()
+        prevalent = np.mean(joint.holder == k) > _PREVALENT
+        like_a_state = bool(prevalent or events.score.mean() < sure_score(scene, chain))
         found[k] = Finding(
-            chain, scene.width, events, nats, strand.p_value, strand.cut_short, share, ahead[-1] < 0
+            chain, scene.width, events, nats, strand.p_value, strand.cut_short, share, like_a_state
         )
     if len(found) < 2:
         return found
@@ -88,10 +90,9 @@ def findings_of(scene: Scene, joint: Joint, even: np.ndarray) -> dict[int, Findi
     return dict(compress(found.items(), _stand_out(scene, list(found.values()), agreed)))
 
 
-def _is_burst(joint: Joint, strand: Strand, chain: Chain, worth: float) -> bool:
-    """Whether its units rise together, and it owes little of its `worth` to order."""
-    together = (chain.bumps - chain.excess).sum() < _DIPS * chain.bumps.sum()
-    return together and measures.overall_progress(joint, strand.totals) < _LITTLE_ORDER * worth
+def _is_burst(chain: Chain) -> bool:
+    """Whether its units rise together."""
+    return bool((chain.bumps - chain.excess).sum() < _DIPS * chain.bumps.sum())
 
 
 def without(scene: Scene, found: list[Finding]) -> Scene:

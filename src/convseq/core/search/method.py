@@ -46,7 +46,7 @@ class Plan:
 class Sequence(NamedTuple):
     """A fitted sequence with its adjusted p-values, which are NaN if it could not be tested.
 
-    It is `cut_short` if a given window holds only part of it. `among_states` is as in a Finding.
+    It is `cut_short` if a given window holds only part of it. `like_a_state` is as in a Finding.
     """
 
     template: Template
@@ -57,7 +57,7 @@ class Sequence(NamedTuple):
     order_p_value: float
     bits: float
     cut_short: bool
-    among_states: bool
+    like_a_state: bool
 
 
 def fit_refined(
@@ -92,13 +92,14 @@ def fit_refined(
 def _worth_reporting(sequences: list[Sequence], plan: Plan) -> list[Sequence]:
     """One with no order is an assembly, which needs a given window and members of its own.
 
-    Among states, such as up and down states, it is likely to be one of them.
+    One that is like a state, such as an up state, needs an order that is beyond doubt.
     """
     kept: list[Sequence] = []
     for own in sequences:
         new = own.member & ~np.any([other.member for other in kept], axis=0)
-        assembly = not (plan.automatic or own.among_states) and new.sum() >= MIN_MEMBERS
-        if not own.p_value > plan.alpha and (assembly or not own.order_p_value > plan.alpha):
+        assembly = not (plan.automatic or own.like_a_state) and new.sum() >= MIN_MEMBERS
+        level = plan.alpha**2 if own.like_a_state else plan.alpha
+        if not own.p_value > plan.alpha and (assembly or not own.order_p_value > level):
             kept.append(own)
     return kept
 
@@ -172,5 +173,5 @@ def _timed(alpha: float, task: tuple[Scene, Finding]) -> Sequence:
     bumps = bumps_of(scene, chain, own.events.spread(MOST_EVENTS), member)
     template, bits = template_of(scene, chain, bumps, member), own.nats / np.log(2) or np.nan
     return Sequence(
-        template, bumps, member, q_value, p_value, order, bits, own.cut_short, own.among_states
+        template, bumps, member, q_value, p_value, order, bits, own.cut_short, own.like_a_state
     )

@@ -25,7 +25,7 @@ def log_evidence(scene: Scene, chain: Chain, ranges: np.ndarray) -> float:
     """The log of an e-value against independent members. One over it is a p-value."""
     per_spike, totals = chain.evidence(scene).per_spike[:, ::-1].copy(), []
     for lengths in _BLOCK_LENGTHS:
-        blocks = _busiest(scene, chain, split(ranges, lengths * chain.length))
+        blocks = _busiest_blocks(scene, chain, split(ranges, lengths * chain.length))
         spikes = tally(scene.recording, chain.units, blocks, chain.step)
         logs = _block_evidence(spikes.rows, spikes.starts, spikes.firsts, per_spike)
         totals += [np.logaddexp(np.log1p(-own), np.log(own) + logs).sum(0) for own in _OCCUPIED]
@@ -33,7 +33,7 @@ def log_evidence(scene: Scene, chain: Chain, ranges: np.ndarray) -> float:
     return float(logsumexp(totals, 0).min() - np.log(len(totals)))
 
 
-def _busiest(scene: Scene, chain: Chain, blocks: np.ndarray) -> np.ndarray:
+def _busiest_blocks(scene: Scene, chain: Chain, blocks: np.ndarray) -> np.ndarray:
     """The blocks in which the members fire most. No rotation would change that choice."""
     blocks = blocks[np.diff(blocks)[:, 0] > chain.step]
     if len(blocks) <= _MOST_BLOCKS:
