@@ -22,7 +22,8 @@ from convseq.core.model.states import BURST_STEPS
 _RELATED = 0.3  # the likeness below which two chains are never merged
 _ALIKE = 0.55  # above this, two chains that each have their time are one that drifted
 _DISTINCT = 1.1  # times the log of their events; the separation at which two chains stand
-_LEAST_GAINS = (-0.08, 0.14)  # nats per step that two chains need, from alike to identical
+_MOST_LOSS = 0.035  # of what one chain earns; two have half the events each to learn from
+_LEAST_GAIN = 0.14  # nats per step that two chains need if they look identical
 _GAIN_WORTH = 6.0  # SDs of separation, for each nat per step that two chains gain over one
 _OTHER_PACE = 1.7  # times as slow; the model tells such chains apart by their pace alone
 _WORTH_A_SPLIT = 3.4  # the separation at which a split is tried; a bell cut in half gives 2.7
@@ -40,6 +41,13 @@ class _Pair(NamedTuple):
     other: int
     path: np.ndarray
     matches: np.ndarray
+
+
+class _Earnings(NamedTuple):
+    """Held-out nats per step: of one chain for two sets of events, and what a chain each adds."""
+
+    together: float
+    gain: float
 
 
 def separation(values: np.ndarray, kind: np.ndarray) -> float:
@@ -71,7 +79,7 @@ def split(joint: Joint) -> bool:
         (k,): own
         for k, own in halves.items()
         if min(len(half.knots) for half in own) >= LEAST_EVENTS
-        and _are_distinct(trial, own, _gain_apart(trial, own[0].knots, own[1].knots))
+        and _are_distinct(trial, own, _earnings(trial, own[0].knots, own[1].knots))
     }
     return joint.exchange(held)
 
@@ -115,33 +123,39 @@ def merge(joint: Joint) -> bool:
         states = np.arange(len(strands[a]) + 1.0)
         beyond = states - np.clip(states, *(path[[0, -1], 0] + 0.5))
         aligned = stretched(strands[b].knots, np.interp(states, *(path.T + 0.5)) + beyond)
-        gain = _gain_apart(joint, strands[a].knots, aligned)
+        earnings = _earnings(joint, strands[a].knots, aligned)
         paces = _slower(path, matches) > _OTHER_PACE
-        if not _are_distinct(joint, pair, gain, likeness, paces=paces):
+        if not _are_distinct(joint, pair, earnings, likeness, paces=paces):
             made[a, b] = [joint.strand_at(np.r_[strands[a].knots, aligned], *pair)]
             free[[a, b]] = False
     return joint.exchange(made)
 
 
-def _gain_apart(joint: Joint, first: np.ndarray, second: np.ndarray) -> float:
-    """The held-out nats per step by which a chain for each set of knots beats one for both."""
+def _earnings(joint: Joint, first: np.ndarray, second: np.ndarray) -> _Earnings:
     one, other = map(joint.counts.totals_along, (first, second))
     totals = one, other, one + other
     gains = [
         measures.gains(joint, *own).sum()
         for own in zip(totals, joint.held_out(*totals), strict=True)
     ]
-    return float((gains[0] + gains[1] - gains[2]) / (one + other)[..., -1].sum())
+    steps = (one + other)[..., -1].sum()
+    return _Earnings(gains[2] / steps, (gains[0] + gains[1] - gains[2]) / steps)
 
 
 def _are_distinct(
-    joint: Joint, pair: list[Strand], gain: float, likeness: float = _ALIKE, *, paces: bool = False
+    joint: Joint,
+    pair: list[Strand],
+    earnings: _Earnings,
+    likeness: float = _ALIKE,
+    *,
+    paces: bool = False,
 ) -> bool:
     """More is asked of many events, whose rates are known well enough to show any difference.
 
     Early against late events, or two `paces`, count for less the more alike the chains are.
     """
-    if gain < np.interp(likeness, [_ALIKE, 1], _LEAST_GAINS):
+    together, gain = earnings
+    if gain < np.interp(likeness, [_ALIKE, 1], [-_MOST_LOSS * together, _LEAST_GAIN]):
         return False
     spans, (a, b) = np.r_[pair[0].spans, pair[1].spans], map(joint.strands.index, pair)
     order = np.argsort(spans[:, 0])
