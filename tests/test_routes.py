@@ -43,6 +43,15 @@ def test_the_routes_survive_the_loss_of_a_few_units(maze):
         assert max(simulate.score_peaks(other, own, 0.1)["f1"] for _, other in others) > 0.85
 
 
+def test_routes_of_many_cells_and_few_runs_can_be_parted():
+    # Seven runs teach a chain much less than fourteen, so this is near the limit.
+    arms = range(70, 90), range(90, 110)
+    routes = [Planted([*range(70), *arm], 1.0, 7, 0.02, 0.3) for arm in arms]
+    draws = (plant(routes, n_units=110, duration=80, rate=0.2, seed=seed) for seed in range(5))
+    tables = [detect_sequences(draw.spikes, window=1.2).sequences for draw in draws]
+    assert sum(table["n_events"].tolist() == [7, 7] for table in tables) >= 2
+
+
 def test_a_faint_tail_is_not_another_pace():
     twice = np.c_[np.arange(24), np.arange(24) // 2]
     assert kinds._slower(twice, np.ones(24)) == pytest.approx(2)
