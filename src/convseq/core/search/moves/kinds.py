@@ -22,8 +22,8 @@ from convseq.core.model.states import BURST_STEPS
 _RELATED = 0.3  # the likeness below which two chains are never merged
 _ALIKE = 0.55  # above this, two chains that each have their time are one that drifted
 _DISTINCT = 1.1  # times the log of their events; the separation at which two chains stand
-_MOST_LOSS = 0.035  # of what one chain earns; two have half the events each to learn from
-_LEAST_GAIN = 0.14  # nats per step that two chains need if they look identical
+_LEAST_GAINS = (-0.08, 0.14)  # nats per step that two chains need, from alike to identical
+_RICH = 2.3  # nats per step; chains that earn more also lose more by having half the events each
 _GAIN_WORTH = 6.0  # SDs of separation, for each nat per step that two chains gain over one
 _OTHER_PACE = 1.7  # times as slow; the model tells such chains apart by their pace alone
 _WORTH_A_SPLIT = 3.4  # the separation at which a split is tried; a bell cut in half gives 2.7
@@ -155,7 +155,8 @@ def _are_distinct(
     Early against late events, or two `paces`, count for less the more alike the chains are.
     """
     together, gain = earnings
-    if gain < np.interp(likeness, [_ALIKE, 1], [-_MOST_LOSS * together, _LEAST_GAIN]):
+    if_alike, if_identical = _LEAST_GAINS
+    if gain < np.interp(likeness, [_ALIKE, 1], [if_alike * max(together / _RICH, 1), if_identical]):
         return False
     spans, (a, b) = np.r_[pair[0].spans, pair[1].spans], map(joint.strands.index, pair)
     order = np.argsort(spans[:, 0])
