@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from convseq import plots, simulate
+    from convseq.adapters.hosts.neo import to_neo
+    from convseq.adapters.hosts.pynapple import to_pynapple
     from convseq.adapters.load import load_spikes
-    from convseq.adapters.neo import to_neo
     from convseq.adapters.nwb.store import read_nwb, write_nwb
-    from convseq.adapters.pynapple import to_pynapple
     from convseq.analysis.apply import apply_sequences
     from convseq.analysis.binning import bin_spikes
     from convseq.analysis.detect import detect_sequences
@@ -50,9 +50,9 @@ __all__ = [
 _HOMES = {
     "adapters.load": ("load_spikes",),
     "analysis.binning": ("bin_spikes",),
-    "adapters.neo": ("to_neo",),
+    "adapters.hosts.neo": ("to_neo",),
     "adapters.nwb.store": ("read_nwb", "write_nwb"),
-    "adapters.pynapple": ("to_pynapple",),
+    "adapters.hosts.pynapple": ("to_pynapple",),
     "analysis.apply": ("apply_sequences",),
     "analysis.label": ("label_spikes",),
     "analysis.detect": ("detect_sequences",),

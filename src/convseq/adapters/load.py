@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convseq.adapters import labs, phy, saved_sortings
-from convseq.adapters.array_files import cell_explorer_file
-from convseq.adapters.arrays import quantity_seconds
+from convseq.adapters.files import alf, mclust, neurosuite, phy, saved_sortings, suite2p
+from convseq.adapters.files.arrays import cell_explorer_file
 from convseq.adapters.labels import without_noise
+from convseq.adapters.shapes.trains import quantity_seconds
 from convseq.data import limits
 from convseq.data.options import bin_seconds
 from convseq.data.raster import Raster, as_spikes
@@ -26,15 +26,15 @@ from convseq.errors import ConvSeqError, listing, warn
 _HOSTS = {
     "pynwb": "nwb.read:from_container",
     "hdmf": "nwb.read:from_container",
-    "pynapple": "pynapple:from_pynapple",
-    "spikeinterface": "spikeinterface:from_sorting",
-    "neo": "neo:from_neo",
+    "pynapple": "hosts.pynapple:from_pynapple",
+    "spikeinterface": "hosts.spikeinterface:from_sorting",
+    "neo": "hosts.neo:from_neo",
     "h5py": "nwb.read:from_open_file",
 }
 _SUFFIXES = {
     **dict.fromkeys((".nwb", ".h5", ".hdf5"), "nwb.read:from_path"),
     **dict.fromkeys((".csv", ".tsv", ".txt", ".tab"), "tables.read:from_text"),
-    **dict.fromkeys((".npy", ".npz", ".mat"), "array_files:from_array_file"),
+    **dict.fromkeys((".npy", ".npz", ".mat"), "files.arrays:from_array_file"),
 }
 _MOST_HERTZ = 1e12
 _ENOUGH_UNITS = 10
@@ -249,16 +249,24 @@ def _reader(name: str) -> Callable[..., Spikes]:
 
 def _reader_for_path(path: Path) -> str:
     if phy.find_folder(path):
-        return "phy:from_phy"
+        return "files.phy:from_phy"
     if saved_sortings.is_saved_sorting(path):
-        return "saved_sortings:from_saved"
+        return "files.saved_sortings:from_saved"
     if cell_explorer_file(path):
-        return "array_files:from_array_file"
-    if reader := labs.reader_for(path):
-        return f"labs:{reader}"
+        return "files.arrays:from_array_file"
+    labs = {
+        "neurosuite": neurosuite.shanks,
+        "mclust": mclust.t_files,
+        "alf": alf.alf_folders,
+        "suite2p": suite2p.planes_in,
+    }
+    if lab := next((name for name, find in labs.items() if find(path)), None):
+        return f"files.{lab}:from_{lab}"
     if path.is_dir() and any((path / name).exists() for name in (".zgroup", "zarr.json")):
         return "nwb.read:from_path"
-    return _SUFFIXES.get(path.suffix.lower() if path.is_file() else "", "neo:from_vendor_file")
+    return _SUFFIXES.get(
+        path.suffix.lower() if path.is_file() else "", "hosts.neo:from_vendor_file"
+    )
 
 
 def _reader_for_object(source: Any) -> str:
@@ -269,13 +277,13 @@ def _reader_for_object(source: Any) -> str:
     if isinstance(source, pd.DataFrame):
         return "tables.read:from_frame"
     if len(getattr(source, "shape", ())) == 2:
-        return "arrays:from_matrix"
+        return "shapes.matrices:from_matrix"
     if isinstance(source, (Mapping, list, tuple)) or getattr(source, "dtype", None) == np.dtype(
         object
     ):
         first = next(iter(source.values() if isinstance(source, Mapping) else source), None)
         from_neo = type(first).__module__.startswith("neo.") and not isinstance(source, Mapping)
-        return "neo:from_neo" if from_neo else "arrays:from_trains"
+        return "hosts.neo:from_neo" if from_neo else "shapes.trains:from_trains"
     raise ConvSeqError(
         f"Cannot read spikes from this {type(source).__name__}. Give a path, a host library's "
         "object, a list with one array of spike times per unit, or an N x T matrix."

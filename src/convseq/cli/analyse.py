@@ -13,11 +13,11 @@ from convseq.analysis.apply import apply_sequences
 from convseq.analysis.detect import detect_sequences
 from convseq.cli.jobs import default_output, save
 from convseq.cli.parser import fitting_options, reading_options
-from convseq.data.outputs import check_distinct
-from convseq.data.progress import display
 from convseq.data.result import Result, csv_paths
 from convseq.data.spikes import Spikes, origin_of
 from convseq.errors import ConvSeqError, warn
+from convseq.system.outputs import check_distinct
+from convseq.system.progress import display
 
 
 def detect(arguments: Namespace) -> int:

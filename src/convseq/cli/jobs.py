@@ -18,9 +18,9 @@ from convseq.adapters.load import spikes_of
 from convseq.adapters.nwb.store import check_target, read_nwb, rescue, write_nwb
 from convseq.analysis.detect import detect_sequences
 from convseq.cli import cluster
-from convseq.data import outputs
 from convseq.data.result import Result
 from convseq.errors import ConvSeqError, ConvSeqWarning
+from convseq.system import outputs
 
 _COLUMNS = [
     "file",

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from convseq.data import outputs, summary
+from convseq.data import summary
 from convseq.data.alignment import StoredChain, alignment_rows, even_times, locate
 from convseq.data.raster import bin_counts
 from convseq.errors import ConvSeqError
+from convseq.system import outputs
 
 # Each table's columns, in order. `unit_id` is int64 or text, as the source has it.
 COLUMNS: dict[str, dict[str, Any]] = {

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,6 @@ from convseq.data import intervals, limits
 from convseq.data.behaviour import Behaviour
 from convseq.data.query import matching_rows
 from convseq.errors import ConvSeqError, listing
-
-if TYPE_CHECKING:
-    from convseq.data.raster import Raster
 
 _LEAST_JUMPS = 6  # or spikes in a train that jumps back; a few times out of order say nothing
 
@@ -279,6 +276,15 @@ def matched(spikes: Spikes, unit_ids: np.ndarray, fitted_rows: np.ndarray) -> Sp
     return replace(taken, times=times, unit_ids=unit_ids, warnings=notes, _rows=rows)
 
 
+class _FromSource(Protocol):
+    """Spikes, or a Raster made of them."""
+
+    @property
+    def _origin(self) -> Mapping[str, Any]: ...
+    @property
+    def _rows(self) -> np.ndarray: ...
+
+
 # Other layers reach the details of Spikes and Raster through these, and users do not see them.
 def frame_of(spikes: Spikes) -> float | None:
     """Seconds per frame, for data that came in frames."""
@@ -294,7 +300,7 @@ def behaviour_of(spikes: Spikes) -> Behaviour:
     return spikes._behaviour
 
 
-def origin_of(data: "Spikes | Raster") -> Mapping[str, Any]:
+def origin_of(data: _FromSource) -> Mapping[str, Any]:
     """Where the spikes came from, as JSON values."""
     return data._origin
 
@@ -303,6 +309,6 @@ def with_origin(spikes: Spikes, **facts: Any) -> Spikes:
     return replace(spikes, _origin={**spikes._origin, **facts})
 
 
-def rows_in_source(data: "Spikes | Raster") -> np.ndarray:
+def rows_in_source(data: _FromSource) -> np.ndarray:
     """Each unit's row in its source, or -1 for one that the source lacks."""
     return data._rows

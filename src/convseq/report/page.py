@@ -8,13 +8,14 @@ from typing import Any
 import pandas as pd
 
 from convseq.adapters.load import spikes_of
-from convseq.data import outputs, summary
+from convseq.data import summary
 from convseq.data.options import Options, stored_options
 from convseq.data.result import Result
 from convseq.data.spikes import Spikes, origin_of
 from convseq.errors import ConvSeqError
 from convseq.plots.common import colour, spikes_in
 from convseq.report import figures, wording
+from convseq.system import outputs
 
 _MOST_EVENTS, _MOST_MEMBERS = 2000, 200
 _SIGNATURE = '<meta name="generator" content="convseq">'

@@ -8,8 +8,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from convseq.adapters.nwb.transaction import recover
 from convseq.errors import ConvSeqError
+from convseq.system.transaction import recover
 
 SESSION = ("identifier", "session_start_time", "timestamps_reference_time")
 _DEEPEST = 12

@@ -10,7 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from convseq.adapters import zarr_store
+from convseq.adapters.files import zarr_store
 from convseq.adapters.nwb.files import member, text, typed_groups
 from convseq.data import limits
 from convseq.errors import ConvSeqError, listing

@@ -11,12 +11,13 @@ import h5py
 import numpy as np
 import pandas as pd
 
-from convseq.adapters import zarr_store
-from convseq.adapters.arrays import from_frames, ticks_per_second
+from convseq.adapters.files import zarr_store
 from convseq.adapters.nwb import objects
 from convseq.adapters.nwb.behaviour import behaviour_in
 from convseq.adapters.nwb.files import SESSION, open_nwb, session_in_memory, session_of, text
 from convseq.adapters.nwb.objects import NwbObject, choose
+from convseq.adapters.shapes.matrices import from_frames
+from convseq.adapters.shapes.trains import ticks_per_second
 from convseq.data import intervals, limits
 from convseq.data.spikes import Spikes, make_spikes
 from convseq.errors import ConvSeqError

@@ -11,8 +11,8 @@ from hdmf.common import VectorData, VectorIndex
 from pynwb import NWBHDF5IO, NWBFile
 from pynwb.misc import Units
 
-from convseq.adapters.nwb import transaction
 from convseq.data.spikes import Spikes
+from convseq.system import transaction
 
 
 def save_recording(spikes: Spikes, path: Path) -> None:

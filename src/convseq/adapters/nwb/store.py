@@ -10,16 +10,17 @@ from typing import Any
 import h5py
 import numpy as np
 
-from convseq.adapters.nwb import objects, transaction
+from convseq.adapters.nwb import objects
 from convseq.adapters.nwb.files import open_hdf5, open_nwb, session_in_memory, session_of
 from convseq.adapters.nwb.graft import graft, stage
 from convseq.adapters.nwb.layout import COLUMN_MEANINGS, build_module, is_result, read_module
 from convseq.adapters.nwb.link import link
 from convseq.adapters.nwb.ownership import objection, objection_in_memory
-from convseq.data.outputs import check_replacing
 from convseq.data.result import Result
 from convseq.data.spikes import Spikes, origin_of, rows_in_source
 from convseq.errors import ConvSeqError, listing
+from convseq.system import transaction
+from convseq.system.outputs import check_replacing
 
 _OTHER_NAME = "Choose another name (--name)."
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convseq.adapters.arrays import from_trials, group_by_unit
+from convseq.adapters.shapes.segments import from_trials
+from convseq.adapters.shapes.trains import group_by_unit
 from convseq.adapters.tables import columns
 from convseq.adapters.tables.values import ids_of
 from convseq.data.spikes import Spikes, make_spikes

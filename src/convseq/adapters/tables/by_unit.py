@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from convseq.adapters.arrays import LEAST_TIMES, rises
+from convseq.adapters.shapes.trains import LEAST_TIMES, rises
 from convseq.adapters.tables import columns
 from convseq.adapters.tables.values import ids_of
 from convseq.data.spikes import Spikes, make_spikes

@@ -2,7 +2,7 @@
 
 import re
 
-from convseq.adapters.arrays import ticks_per_second
+from convseq.adapters.shapes.trains import ticks_per_second
 from convseq.errors import ConvSeqError, listing
 
 _NUMBERED = r"s?(id|ids|idx|index|name|no|nr|num|number|label)?"

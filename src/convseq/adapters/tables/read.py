@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convseq.adapters.arrays import check_layout
+from convseq.adapters.shapes.trains import check_layout
 from convseq.adapters.tables import by_spike, by_unit, columns
 from convseq.adapters.tables.text import read_cells, read_regular
 from convseq.adapters.tables.values import NO_TIME, rough_numbers, times_of

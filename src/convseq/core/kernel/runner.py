@@ -15,8 +15,8 @@ from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
 from convseq.core.kernel.bags import BagKernel
-from convseq.data.progress import display
 from convseq.errors import ConvSeqError
+from convseq.system.progress import display
 
 _Task = TypeVar("_Task")
 _Answer = TypeVar("_Answer")

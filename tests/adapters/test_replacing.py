@@ -22,7 +22,7 @@ from convseq import ConvSeqError, ConvSeqWarning, read_nwb, write_nwb
 from convseq.cli import analyse, jobs
 from convseq.simulate import Planted, plant
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 
 
 def refer(nwbfile):

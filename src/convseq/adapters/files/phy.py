@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from convseq.adapters.array_files import load_numpy
-from convseq.adapters.arrays import group_by_unit
+from convseq.adapters.files.arrays import load_numpy
+from convseq.adapters.shapes.trains import group_by_unit
 from convseq.adapters.tables.text import read_cells
 from convseq.adapters.tables.values import ids_of
 from convseq.data.spikes import Spikes, make_spikes

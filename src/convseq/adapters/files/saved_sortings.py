@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convseq.adapters import zarr_store
-from convseq.adapters.array_files import load_numpy
-from convseq.adapters.arrays import join_segments
-from convseq.data import intervals
-from convseq.data.spikes import Spikes, make_spikes
+from convseq.adapters.files import zarr_store
+from convseq.adapters.files.arrays import load_numpy
+from convseq.adapters.shapes.segments import from_segments, split_spike_vector
+from convseq.data.spikes import Spikes
 from convseq.errors import ConvSeqError, listing
 
 _MARKERS = ("numpysorting_info.json", "sorting_cached.npz", "spikes/sample_index")
@@ -28,48 +27,6 @@ def _sorting_folder(path: Path) -> Path | None:
 
 def is_saved_sorting(path: Path) -> bool:
     return path.is_dir() and _sorting_folder(path) is not None
-
-
-def split_spike_vector(vector: Any, n_units: int, segment: int) -> list[np.ndarray]:
-    """Each unit's sample numbers in one segment."""
-    inside = vector["segment_index"] == segment
-    units, samples = vector["unit_index"][inside], vector["sample_index"][inside]
-    order = np.argsort(units, kind="stable")
-    return np.split(samples[order], np.searchsorted(units[order], np.arange(1, n_units)))[:n_units]
-
-
-def from_segments(
-    segments: list[tuple[list[np.ndarray], float, float | None]],
-    ids: Any,
-    rate: float,
-    properties: dict[str, Any],
-    notes: list[str],
-    pauses: np.ndarray | None = None,
-) -> Spikes:
-    """Segments of (trains, start, stop) in seconds; the stop is None if there is no recording."""
-    metadata = pd.DataFrame(
-        {k: v for k, v in properties.items() if np.shape(v) == (len(ids),)}, index=range(len(ids))
-    )
-    if len(segments) == 1 and segments[0][2] is None:
-        return make_spikes(segments[0][0], ids, metadata=metadata, notes=notes)
-    closed = [
-        (
-            trains,
-            start,
-            max((t.max() for t in trains if len(t)), default=start) + 1 / rate
-            if stop is None
-            else stop,
-        )
-        for trains, start, stop in segments
-    ]
-    trains, details = join_segments(closed)
-    details["notes"] += notes
-    if pauses is not None and len(pauses):  # rows of segment, start and stop
-        shifts = np.array(details["_origin"]["segment_offsets"])[pauses[:, :1].astype(int)]
-        details["epochs"] = intervals.subtract(
-            intervals.tidy(details["epochs"]), intervals.tidy(pauses[:, 1:] + shifts)
-        )
-    return make_spikes(trains, ids, metadata=metadata, **details)
 
 
 def from_saved(path: Path) -> Spikes:

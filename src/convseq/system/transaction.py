@@ -22,8 +22,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from convseq.adapters.nwb.overlay import PAGE, Overlay, read_at
 from convseq.errors import ConvSeqError, warn
+from convseq.system.overlay import PAGE, Overlay, read_at
 
 COPY_LIMIT = 256 * 2**20  # bytes
 _MAGIC = b"convseq journal 1\n"

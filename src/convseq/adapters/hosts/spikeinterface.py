@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from convseq.adapters.saved_sortings import from_segments, split_spike_vector
+from convseq.adapters.shapes.segments import from_segments, split_spike_vector
 from convseq.data.spikes import Spikes
 from convseq.errors import ConvSeqError
 

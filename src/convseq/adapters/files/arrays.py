@@ -10,14 +10,10 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from convseq.adapters.arrays import (
-    check_layout,
-    from_matrix,
-    from_trials,
-    group_by_unit,
-    ticks_per_second,
-)
-from convseq.adapters.matlab import load_matlab
+from convseq.adapters.files.matlab import load_matlab
+from convseq.adapters.shapes.matrices import from_matrix
+from convseq.adapters.shapes.segments import from_trials
+from convseq.adapters.shapes.trains import check_layout, group_by_unit, ticks_per_second
 from convseq.data.spikes import Spikes, make_spikes
 from convseq.errors import ConvSeqError, listing
 

@@ -1,146 +1,17 @@
-"""Spike-time lists, matrices and continuous traces."""
+"""Counts and continuous traces, in frames."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from convseq.adapters.shapes.trains import check_layout, rises, ticks_per_second
 from convseq.data import limits
 from convseq.data.spikes import Spikes, make_spikes
 from convseq.errors import ConvSeqError
 
-_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "min": 1 / 60, "h": 1 / 3600}
-LEAST_TIMES = 3  # in a row of a table, before its rising means anything
-_RISING = 0.9
 _THRESHOLD = 3.0
-
-
-def ticks_per_second(time_unit: str | None, sampling_frequency: float | None) -> float:
-    if time_unit is not None and sampling_frequency is not None:
-        raise ConvSeqError("Give time_unit or sampling_frequency, not both.")
-    if time_unit is not None and time_unit not in _PER_SECOND:
-        raise ConvSeqError(f"time_unit must be one of {', '.join(_PER_SECOND)}, not {time_unit!r}.")
-    return sampling_frequency or _PER_SECOND[time_unit or "s"]
-
-
-def check_layout(layout: str | None, *others: str) -> None:
-    if layout not in (None, "columns", "rows", *others):
-        raise ConvSeqError(
-            f"layout must be one of {', '.join(('columns', 'rows', *others))}, not {layout!r}."
-        )
-
-
-def rises(rows: np.ndarray) -> bool:
-    """Whether each row of a matrix looks like one unit's spike times, with or without padding."""
-    rows = np.where(np.isfinite(rows) & (rows != 0) & (rows != -1), rows, np.nan)
-    steps, filled = np.diff(rows), ~np.isnan(rows)
-    unbroken = (np.diff(filled.astype(np.int8)) > 0).sum(1) + filled[:, :1].sum(1) <= 1
-    rising = (steps > 0).sum(1) >= _RISING * (~np.isnan(steps)).sum(1)
-    return bool((rising & unbroken).all() and filled.sum(1).max(initial=0) >= LEAST_TIMES)
-
-
-def from_trials(
-    trains: list[np.ndarray], trials: list[np.ndarray], ids: Any, per_second: float, **details: Any
-) -> Spikes:
-    """Trains with each spike's trial, from 0. Trials whose clocks restart are laid end to end."""
-    times, trial = np.concatenate(trains).astype(np.float64), np.concatenate(trials)
-    known, count = np.isfinite(times), int(trial.max(initial=0)) + 1
-    first, last = np.full(count, np.inf), np.full(count, -np.inf)
-    np.minimum.at(first, trial[known], times[known])
-    np.maximum.at(last, trial[known], times[known])
-    order = np.argsort(first)[: np.isfinite(first).sum()]
-    if len(order) < 2 or (first[order][1:] < last[order][:-1]).mean() < 0.5:
-        return make_spikes(trains, ids, per_second=per_second, **details)
-    start, stop = min(first.min(), 0) / per_second, last.max() / per_second
-    length = (stop - start) * (1 + 1e-6)  # so that the last spike lies inside
-    period = float(np.ceil(1.1 * length + 1e-9))
-    offsets = period * np.arange(count)
-    note = (
-        f"The clock restarts in each of {count:,} trials, so trial k was moved to start "
-        f"{period:g} x k "
-        f"seconds later, as an epoch of its own. Each is taken to run from {start:g} to {stop:g} s."
-    )
-    moved = [own / per_second + offsets[place] for own, place in zip(trains, trials, strict=True)]
-    epochs = offsets[:, None] + [start, start + length]
-    notes, origin = [*details.pop("notes", []), note], {"segment_offsets": offsets.tolist()}
-    return make_spikes(
-        (np.sort(own) for own in moved), ids, epochs=epochs, named_epochs={"trials": epochs},
-        notes=notes, _origin=origin, **details,
-    )  # fmt: skip
-
-
-def from_trains(
-    source: Any, time_unit: str | None = None, sampling_frequency: float | None = None
-) -> Spikes:
-    ids, trains = (
-        (list(source), list(source.values()))
-        if isinstance(source, Mapping)
-        else (None, list(source))
-    )
-    per_second = ticks_per_second(time_unit, sampling_frequency)
-    for index, train in enumerate(trains):
-        if hasattr(train, "rescale") or hasattr(train, "time_support"):
-            if per_second != 1:
-                raise ConvSeqError(
-                    "These trains carry their own time unit. Leave out time_unit and "
-                    "sampling_frequency."
-                )
-            trains[index] = train.t if hasattr(train, "time_support") else quantity_seconds(train)
-        elif hasattr(train, "detach"):
-            trains[index] = train.detach().cpu().numpy()
-    return make_spikes(trains, ids, per_second=per_second)
-
-
-def quantity_seconds(value: Any) -> Any:
-    """A quantity in float64 seconds; its own ``rescale`` would keep float32."""
-    try:
-        factor = float(value.units.rescale("s").magnitude)
-    except ValueError as error:
-        raise ConvSeqError(f"{value.dimensionality} is not a unit of time. Use s or ms.") from error
-    return (np.asarray(value.magnitude, np.float64) * factor)[()]
-
-
-def group_by_unit(labels: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The sorted distinct labels, and each one's times in their given order."""
-    order = np.argsort(labels, kind="stable")
-    ids, firsts = np.unique(labels[order], return_index=True)
-    limits.check_units(len(ids))
-    return ids, np.split(times[order], firsts[1:]) if len(ids) else []
-
-
-def join_segments(
-    segments: Sequence[tuple[Sequence[np.ndarray], float, float]],
-) -> tuple[list[np.ndarray], dict[str, Any]]:
-    """Put (trains, start, stop) segments on one clock: the trains, and `make_spikes` options.
-
-    A segment whose clock restarts is moved to begin where the last one ended.
-    """
-    spans = np.array([segment[1:] for segment in segments], dtype=np.float64)
-    ordered, shifts = spans[np.argsort(spans[:, 0], kind="stable")], np.zeros(len(spans))
-    if (ordered[1:, 0] < ordered[:-1, 1]).any():
-        for index in range(1, len(spans)):
-            shifts[index] = max(spans[index - 1, 1] - spans[index, 0], 0)
-            spans[index] = np.maximum(spans[index] + shifts[index], spans[index - 1, 1])
-    notes = []
-    if shifts.any():
-        notes.append(
-            f"The clock restarts in {np.count_nonzero(shifts)} of {len(spans)} segments, so each "
-            "was moved to follow the "
-            "one before. The seconds added to each are in "
-            'parameters["source"]["segment_offsets"].'
-        )
-    trains = [
-        np.concatenate([own + shift for own, shift in zip(parts, shifts, strict=True)])
-        for parts in zip(*(segment[0] for segment in segments), strict=True)
-    ]
-    named = {f"segment{index}": span[None] for index, span in enumerate(spans)}
-    return trains, {
-        "epochs": spans,
-        "named_epochs": named,
-        "notes": notes,
-        "_origin": {"segment_offsets": shifts.tolist()},
-    }
 
 
 def from_matrix(

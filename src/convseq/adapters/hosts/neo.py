@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from convseq.adapters.arrays import join_segments, quantity_seconds
+from convseq.adapters.shapes.segments import join_segments
+from convseq.adapters.shapes.trains import quantity_seconds
 from convseq.data.result import Result
 from convseq.data.spikes import Spikes, make_spikes
 from convseq.errors import ConvSeqError, require

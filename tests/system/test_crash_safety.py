@@ -12,7 +12,7 @@ import pynwb
 import pytest
 
 from convseq import ConvSeqError, load_spikes, read_nwb, write_nwb
-from convseq.adapters.nwb import transaction
+from convseq.system import transaction
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 CHANGING_CALLS = ("write", "fsync", "replace", "unlink", "ftruncate")

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from convseq.adapters.arrays import from_frames
+from convseq.adapters.shapes.matrices import from_frames
 from convseq.data import intervals
 from convseq.data.result import Result
 from convseq.data.spikes import Spikes, make_spikes

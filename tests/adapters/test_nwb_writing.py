@@ -178,7 +178,7 @@ def test_a_newer_format_asks_for_an_upgrade(result, tmp_path):
 
 def test_format_version_1_always_opens(trains):
     # Never regenerate this file: it stands for results that users have stored.
-    stored = read_nwb(Path(__file__).parent / "data" / "format-1.nwb")
+    stored = read_nwb(Path(__file__).parents[1] / "data" / "format-1.nwb")
     assert stored.units.query("member").sort_values("rank")["unit_id"].tolist() == list(range(15))
     assert stored.sequences["n_events"].tolist() == [len(stored.events)] == [40]
     assert stored.filters.shape == (1, 30, 100) and stored.parameters["window"] == 0.4

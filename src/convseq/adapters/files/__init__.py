@@ -1,0 +1,1 @@
+"""Array files, and sorters' and labs' folders. Nothing in them is run or unpickled."""

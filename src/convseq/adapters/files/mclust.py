@@ -1,0 +1,41 @@
+"""MClust's files of times, one for each unit."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from convseq.data.spikes import Spikes, make_spikes
+from convseq.errors import ConvSeqError
+
+_MCLUST_SUFFIXES = (".t", "._t", ".t32", ".t64")
+_MCLUST_TICKS = 10_000.0  # per second
+
+
+def t_files(path: Path) -> list[Path]:
+    files = sorted(path.glob("[!.]*")) if path.is_dir() else [path]
+    return [file for file in files if file.suffix.lower() in _MCLUST_SUFFIXES and file.is_file()]
+
+
+def from_mclust(path: Path, sampling_frequency: float | None = None) -> Spikes:
+    files, trains = t_files(path), []
+    for file in files:
+        header, mark, body = file.read_bytes().partition(b"%%ENDHEADER")
+        body = body[2:] if body.startswith(b"\r\n") else body[1:]
+        if not mark or len(body) % 4:
+            raise ConvSeqError(
+                f"{file} is cut short, or is not an MClust file. Write it again from MClust."
+            )
+        # Some versions write 64 bits under the same suffix. The high words then hardly change.
+        words = np.frombuffer(body, ">u4")
+        wide = (
+            file.suffix == ".t64"
+            or b"uint64" in header
+            or (len(words) > 1 and words[0] == words[-2] == 0)
+        )
+        trains.append(np.frombuffer(body, ">u8") if wide and not len(words) % 2 else words)
+    quality = ["poor" if file.suffix == "._t" else "good" for file in files]
+    return make_spikes(
+        trains, [file.stem for file in files], metadata=pd.DataFrame({"quality": quality}),
+        per_second=sampling_frequency or _MCLUST_TICKS,
+    )  # fmt: skip

@@ -1,0 +1,1 @@
+"""The shapes that spikes come in, whatever holds them."""
