@@ -48,11 +48,32 @@ class ComputeConvSeq(AnalyzerExtension):
 
     extension_name = "convseq"
     need_job_kwargs = True
+    _unfinished = False
 
     def __init__(self, sorting_analyzer: Any) -> None:
         super().__init__(sorting_analyzer)
         # SpikeInterface holds it weakly, and get_data needs it to tell whether it is stale.
         self._kept_alive = sorting_analyzer
+
+    # The host clears the saved result before it looks at the options, and again after any error.
+    # So nothing is saved or deleted here until there is a new result to take its place.
+    def set_params(self, save: bool = True, **params: Any) -> None:
+        """Check the options. They are saved with the result."""
+        self._unfinished = True
+        super().set_params(save=False, **params)
+
+    def run(self, save: bool = True, **kwargs: Any) -> None:
+        """Compute, and then replace the saved result."""
+        super().run(save=False, **kwargs)
+        self._unfinished = False
+        if save and not self.sorting_analyzer.is_read_only():
+            self.save()
+
+    def _delete_extension_folder(self) -> None:
+        if self._unfinished:
+            self.sorting_analyzer.extensions = _SparedOnce(self.sorting_analyzer)
+        else:
+            super()._delete_extension_folder()
 
     def _set_params(
         self, window: Any = "auto", include_noise: bool = False, **options: Any
@@ -127,6 +148,17 @@ class ComputeConvSeq(AnalyzerExtension):
 
     _select_extension_data = _select_units_extension_data = _carry_over
     _merge_extension_data = _split_extension_data = _carry_over
+
+
+class _SparedOnce(dict[str, Any]):
+    """An analyzer's extensions, from which the host is about to drop the earlier result."""
+
+    def __init__(self, analyzer: Any) -> None:
+        super().__init__(analyzer.extensions)
+        self._analyzer, self._plain = analyzer, analyzer.extensions
+
+    def pop(self, *_: Any) -> None:
+        self._analyzer.extensions = self._plain
 
 
 def _fingerprint(analyzer: Any) -> str:

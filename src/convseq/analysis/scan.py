@@ -20,7 +20,7 @@ from convseq.data.nesting import containers
 from convseq.data.options import Options
 from convseq.data.raster import Raster
 from convseq.data.result import Result, make_table
-from convseq.data.spikes import origin_of, rows_in_source
+from convseq.data.spikes import origin_of
 
 _RESPONSE_ROWS = 500_000  # the most that a result keeps
 _ROWS_PER_WINDOW = 40
@@ -83,7 +83,7 @@ def _scanned(
     passing = np.concatenate([np.empty((0, len(PHASES))), *times])[events.index]
     sequences["n_events"] = np.bincount(events["sequence"], minlength=len(sequences))
     sequences["within"] = containers(sequences, events)
-    source = {**origin_of(job.raster), "rows": rows_in_source(job.raster).tolist()}
+    source = dict(origin_of(job.raster))
     scanned = {"scan_bin_size": job.raster.bin_size, "response_pool": pool, "source": source}
     return replace(
         fit,

@@ -14,7 +14,7 @@ from convseq.analysis.detect import detect_sequences
 from convseq.cli.jobs import default_output, save
 from convseq.cli.parser import fitting_options, reading_options
 from convseq.data.result import Result, csv_paths
-from convseq.data.spikes import Spikes, origin_of
+from convseq.data.spikes import Spikes, origin_of, session_of_spikes
 from convseq.errors import ConvSeqError, warn
 from convseq.system.outputs import check_distinct
 from convseq.system.progress import display
@@ -30,10 +30,19 @@ def detect(arguments: Namespace) -> int:
 
 
 def apply(arguments: Namespace) -> int:
-    name = arguments.result_name
-    if name is None and "convseq" in stored_names(arguments.result):
+    name, names = arguments.result_name, stored_names(arguments.result)
+    if name is None and "convseq" in names:
         name = "convseq"  # not the applied results that may have joined it
-    fit = read_nwb(arguments.result, name)
+    fit, target = read_nwb(arguments.result, name), _target(arguments)
+    if (
+        arguments.name == (name or names[0])
+        and target.exists()
+        and target.samefile(arguments.result)
+    ):
+        raise ConvSeqError(
+            f"{arguments.name!r} in {target} is the fit that is being applied, so it is not "
+            "replaced. Choose another name (--name)."
+        )
     arguments.bin_size = arguments.bin_size or fit.parameters["bin_size"]
     speeds: Any = arguments.speeds and [speed for group in arguments.speeds for speed in group]
     speeds = "replay" if speeds == ["replay"] else speeds
@@ -52,6 +61,11 @@ def apply(arguments: Namespace) -> int:
     return 0
 
 
+def _target(arguments: Namespace) -> Path:
+    source: Path = arguments.file
+    return source if arguments.in_place else arguments.output or default_output(source)
+
+
 def _prepare(
     arguments: Namespace, bar: Any, fit: Result | None = None
 ) -> tuple[Spikes, Path, Path | None]:
@@ -63,9 +77,7 @@ def _prepare(
         arguments.file, arguments.bin_size, getattr(arguments, "units", None), **reading
     )
     arguments.units = None
-    target = (
-        arguments.file if arguments.in_place else arguments.output or default_output(arguments.file)
-    )
+    target = _target(arguments)
     if arguments.in_place and ("identifier" not in origin_of(spikes) or target.is_dir()):
         raise ConvSeqError(
             f"--in-place needs an HDF5 NWB file, which {target} is not. Leave it out to get a "
@@ -76,13 +88,14 @@ def _prepare(
     check_target(
         target, arguments.name, arguments.overwrite, spikes_for(fit, spikes, 1.0) if fit else spikes
     )
+    session = session_of_spikes(spikes)
     page, inputs = None, [arguments.file, getattr(arguments, "result", None)]
     if arguments.report is not None:
-        from convseq.report.page import check_page
+        from convseq.report.ownership import check_page
 
         suffix = ".html" if arguments.name == "convseq" else f".{arguments.name}.html"
-        page = check_page(arguments.report or target.with_suffix(suffix), inputs)
-    tables = csv_paths(arguments.csv, arguments.overwrite, inputs) if arguments.csv else []
+        page = check_page(arguments.report or target.with_suffix(suffix), inputs, session)
+    tables = csv_paths(arguments.csv, arguments.overwrite, inputs, session) if arguments.csv else []
     check_distinct([target, *tables, *filter(None, [page, arguments.csv])])
     warn(spikes.warnings)
     return spikes, target, page

@@ -18,7 +18,8 @@ from convseq.adapters.load import spikes_of
 from convseq.adapters.nwb.store import check_target, read_nwb, rescue, write_nwb
 from convseq.analysis.detect import detect_sequences
 from convseq.cli import cluster
-from convseq.data.result import Result
+from convseq.data.result import Result, session_of_result
+from convseq.data.spikes import Spikes
 from convseq.errors import ConvSeqError, ConvSeqWarning
 from convseq.system import outputs
 
@@ -125,7 +126,11 @@ def save(result: Result, target: Path, name: str, overwrite: bool, source: Path)
             default_output(source, folder)
             for folder in (None, Path.cwd(), Path(tempfile.gettempdir()))
         )
-        raise ConvSeqError(f"{error} {rescue(result, name, places)}") from error
+        kept = rescue(result, name, places)
+        where = (
+            f"The result was kept in {kept}." if kept else "No other place would take it either."
+        )
+        raise ConvSeqError(f"{error} {where}") from error
 
 
 def write_summary(rows: list[dict[str, Any]], path: Path) -> None:
@@ -152,24 +157,31 @@ def _analyse_on_worker(job: Job) -> dict[str, Any]:
     return _analyse(job)
 
 
+def _read(job: Job) -> Spikes:
+    return spikes_of(
+        job.source, job.options.get("bin_size"), job.options.get("units"), **job.reading
+    )
+
+
 def _analyse(job: Job) -> dict[str, Any]:
     try:
         stamp = _stamp(job)
         if job.output.exists() and not job.overwrite:
             earlier = read_nwb(job.output, "convseq")
-            if earlier.parameters.get("batch_stamp") not in (stamp, _earlier_stamp(job)):
+            # Another day's file can have this one's name, size and time of change.
+            moved = session_of_result(earlier).path != str(job.source.resolve())
+            current = earlier.parameters.get("batch_stamp") in (stamp, _earlier_stamp(job))
+            if moved or not current:
+                check_target(job.output, "convseq", True, _read(job))
+            if not current:
                 raise ConvSeqError(
                     f"{job.output} was made with other options or an older input. Use --overwrite "
                     "or --output-dir."
                 )
             return _row(job, "skipped", earlier)
         with warnings.catch_warnings(action="ignore", category=ConvSeqWarning):  # see the summary
-            options = dict(job.options)
-            spikes = spikes_of(
-                job.source, options.get("bin_size"), options.pop("units", None), **job.reading
-            )
-            check_target(job.output, "convseq", job.overwrite, spikes)
-            result = detect_sequences(spikes, progress=False, **options)
+            check_target(job.output, "convseq", job.overwrite, spikes := _read(job))
+            result = detect_sequences(spikes, progress=False, **job.options | {"units": None})
         stamped = replace(result, parameters=result.parameters | {"batch_stamp": stamp})
         save(stamped, job.output, "convseq", job.overwrite, job.source)
         return _row(job, "done", result)

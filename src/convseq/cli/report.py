@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from convseq.adapters.load import spikes_of
 from convseq.adapters.nwb.store import read_nwb
-from convseq.data.result import csv_paths
+from convseq.data.result import csv_paths, session_of_result
 from convseq.report.page import find_spikes, write_report
 
 
@@ -20,7 +20,7 @@ def report(arguments: Namespace) -> int:
         )
     page = arguments.output or arguments.result.with_suffix(".html")
     if arguments.csv:
-        csv_paths(arguments.csv, False, [arguments.source])
+        csv_paths(arguments.csv, False, [arguments.source], session_of_result(result))
     print(f"Report in {write_report(result, page, source=spikes)}")
     if arguments.csv:
         result.to_csv(arguments.csv)

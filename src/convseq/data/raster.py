@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from convseq.data import intervals, limits
-from convseq.data.spikes import Spikes
+from convseq.data.spikes import Spikes, source_of
 from convseq.errors import ConvSeqError, listing
 
 
@@ -195,7 +195,7 @@ def make_raster(
         ones[: offsets[-1]],
         np.array(offsets),
         spikes._rows,
-        {**spikes._origin, "spike_counts": [len(t) for t in spikes.times]},
+        source_of(spikes),
     )
 
 

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from convseq.data import summary
 from convseq.data.alignment import StoredChain, alignment_rows, even_times, locate
 from convseq.data.raster import bin_counts
+from convseq.data.session import Session, belongs_elsewhere, session_from
 from convseq.errors import ConvSeqError
 from convseq.system import outputs
 
@@ -216,15 +217,17 @@ class Result:
         folder
             Where to write; it is made if need be.
         overwrite
-            Whether to replace tables that convseq wrote there. No other file is ever replaced.
+            Whether to replace the untouched tables that convseq wrote there for this session.
+            No other file is ever replaced.
 
         Returns
         -------
         list of Path
             The three files.
         """
-        paths = csv_paths(folder, overwrite, [self.parameters.get("source", {}).get("path")])
-        outputs.write_tables({path: getattr(self, path.stem) for path in paths})
+        session = session_of_result(self)
+        paths = csv_paths(folder, overwrite, [session.path], session)
+        outputs.write_tables({path: getattr(self, path.stem) for path in paths}, session=session)
         return paths
 
     def __eq__(self, other: object) -> bool:
@@ -252,6 +255,10 @@ def chains_of(result: Result) -> tuple[StoredChain, ...]:
     return result._chains
 
 
+def session_of_result(result: Result) -> Session:
+    return session_from(vars(result)["parameters"].get("source", {}), result.unit_ids)
+
+
 def check_sequence(result: Result, sequence: int) -> None:
     """Sequence 0 may be asked of a result with none, and gives an empty answer."""
     count = len(vars(result)["sequences"])
@@ -273,10 +280,15 @@ def _same(first: Any, second: Any) -> bool:
     return bool(first == second)
 
 
-def csv_paths(folder: str | Path, overwrite: bool, inputs: list[Any]) -> list[Path]:
+def csv_paths(
+    folder: str | Path, overwrite: bool, inputs: list[Any], session: Session
+) -> list[Path]:
     """Where the three tables go, if they may."""
     paths = [outputs.resolved(folder) / f"{name}.csv" for name in ("sequences", "events", "units")]
+    other = belongs_elsewhere(outputs.record_in(paths[0].parent).get("session"), session)
     for path in paths:
+        if other and path.exists():
+            outputs.check_replacing(str(path), other, overwrite, "Choose another folder.")
         proof = outputs.table_proof(
             "a table as convseq writes it", COLUMNS[path.stem], lacking=_NEWER_COLUMNS[path.stem]
         )

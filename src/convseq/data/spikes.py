@@ -11,6 +11,7 @@ import pandas as pd
 from convseq.data import intervals, limits
 from convseq.data.behaviour import Behaviour
 from convseq.data.query import matching_rows
+from convseq.data.session import Session, session_from
 from convseq.errors import ConvSeqError, listing
 
 _LEAST_JUMPS = 6  # or spikes in a train that jumps back; a few times out of order say nothing
@@ -307,6 +308,20 @@ def origin_of(data: _FromSource) -> Mapping[str, Any]:
 
 def with_origin(spikes: Spikes, **facts: Any) -> Spikes:
     return replace(spikes, _origin={**spikes._origin, **facts})
+
+
+def source_of(spikes: Spikes) -> dict[str, Any]:
+    """What a result keeps of its spikes, in ``parameters["source"]``."""
+    return {
+        **spikes._origin,
+        "rows": spikes._rows.tolist(),
+        "spike_counts": [len(train) for train in spikes.times],
+        "span": [float(spikes.epochs[0, 0]), float(spikes.epochs[-1, 1])],
+    }
+
+
+def session_of_spikes(spikes: Spikes) -> Session:
+    return session_from(source_of(spikes), spikes.unit_ids)
 
 
 def rows_in_source(data: _FromSource) -> np.ndarray:

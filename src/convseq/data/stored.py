@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,19 @@ from convseq.data.raster import bin_counts
 from convseq.data.result import COLUMNS, UNMEASURED, Result
 from convseq.data.settings import whole_number
 from convseq.errors import ConvSeqError
+
+_TEXTS = (
+    "path",
+    "table",
+    "identifier",
+    "reading",
+    "session_start_time",
+    "timestamps_reference_time",
+)
+# The form of each fact about the source: a type, or a list or dict of one.
+_SOURCE: dict[str, Any] = dict.fromkeys(_TEXTS, str) | {
+    "options": dict, "tables": [str], "subject": {"": str}, "spike_counts": [int], "span": [float],
+}  # fmt: skip
 
 
 def pack_chains(chains: Sequence[StoredChain]) -> tuple[np.ndarray, np.ndarray]:
@@ -29,11 +43,11 @@ def unpack_chains(excess: np.ndarray, models: np.ndarray) -> tuple[StoredChain, 
     )
 
 
-def digest(result: Result, version: int) -> str:
-    """Changes if any value is edited in the parameters, or in the tables of that format."""
+def digest(result: Result) -> str:
+    """What format 2 stored of its parameters and tables, to show edits."""
     total = hashlib.sha256(json.dumps(result.parameters, sort_keys=True).encode())
     for name in COLUMNS:
-        skipped = ["unit_id", *(UNMEASURED if version < 3 else ())]
+        skipped = ["unit_id", *UNMEASURED]
         values = getattr(result, name).drop(columns=skipped, errors="ignore").to_numpy(float)
         total.update(np.nan_to_num(values).astype("<f8").tobytes())
     return total.hexdigest()
@@ -58,19 +72,25 @@ def checked(result: Result) -> Result:
             ),
             "source": rows.shape != result.unit_ids.shape
             or rows.dtype.kind != "i"
-            or not isinstance(source.get("options", {}), dict)
-            or not all(
-                isinstance(source.get(key, ""), str) for key in ("path", "table", "identifier")
-            ),
+            or not all(_has_form(source[key], _SOURCE[key]) for key in _SOURCE.keys() & source),
+            "source.span": len(source.get("span", (0, 0))) != 2,
             "versions": not isinstance(parameters["versions"]["convseq"], str),
             "shuffled_names": not isinstance(control["mean_events"], float),
             "warnings": not all(isinstance(note, str) for note in result.warnings),
         }
         if wrong := [name for name, fault in faults.items() if fault]:
             raise ConvSeqError(f"{wrong[0]} cannot be what gave this result.")
-    except (ConvSeqError, KeyError, TypeError, ValueError, OverflowError) as error:
+    except (ConvSeqError, KeyError, TypeError, ValueError, OverflowError, AttributeError) as error:
         cause = f"{error} is missing." if isinstance(error, KeyError) else error
         raise ConvSeqError(
             f"The result's parameters were edited: {cause} Run detect again."
         ) from error
     return result
+
+
+def _has_form(value: Any, form: Any) -> bool:
+    if isinstance(form, type):
+        return isinstance(value, form)
+    if isinstance(form, dict):
+        return isinstance(value, dict) and _has_form(list(value.values()), [form[""]])
+    return isinstance(value, list) and all(isinstance(item, form[0]) for item in value)

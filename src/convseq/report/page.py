@@ -10,15 +10,15 @@ import pandas as pd
 from convseq.adapters.load import spikes_of
 from convseq.data import summary
 from convseq.data.options import Options, stored_options
-from convseq.data.result import Result
+from convseq.data.result import Result, session_of_result
 from convseq.data.spikes import Spikes, origin_of
 from convseq.errors import ConvSeqError
 from convseq.plots.common import colour, spikes_in
 from convseq.report import figures, wording
+from convseq.report.ownership import SIGNATURE, check_page, with_record
 from convseq.system import outputs
 
 _MOST_EVENTS, _MOST_MEMBERS = 2000, 200
-_SIGNATURE = '<meta name="generator" content="convseq">'
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
   max-width: 68rem; margin: 2rem auto; padding: 0 1rem }
@@ -45,7 +45,8 @@ def write_report(result: Result, path: str | os.PathLike[str], *, source: Any = 
     result
         The result to describe.
     path
-        The page to write. An earlier report there is replaced, and any other file is refused.
+        The page to write. An untouched report of this session is replaced, and any other file is
+        refused.
     source
         The spikes, for the rasters. By default they are looked for where they were read from; if
         they are not there, the page says which figures are missing.
@@ -55,24 +56,12 @@ def write_report(result: Result, path: str | os.PathLike[str], *, source: Any = 
     pathlib.Path
         The page.
     """
-    page = check_page(path, [result.parameters["source"].get("path")])
+    session = session_of_result(result)
+    page = check_page(path, [session.path], session)
     content = _page(
         result, _original_spikes(result) if source is None else spikes_in(result, source)
     )
-    outputs.write_whole(page, content.encode("utf-8", "replace"))
-    return page
-
-
-def check_page(path: str | os.PathLike[str], inputs: list[Any]) -> Path:
-    """Refuse a path that a report must not or cannot be written to."""
-
-    def proof(page: Path) -> str | None:
-        with open(page, "rb") as file:
-            return None if _SIGNATURE.encode() in file.read(500) else "is not a convseq report"
-
-    if not (page := outputs.resolved(path)).parent.is_dir():
-        raise ConvSeqError(f"The folder {page.parent} does not exist. Make it, or choose another.")
-    outputs.check_file(page, proof, True, inputs, "Choose another name.")
+    outputs.write_whole(page, with_record(content.encode("utf-8", "replace"), session))
     return page
 
 
@@ -130,7 +119,7 @@ def _page(result: Result, spikes: Spikes | None) -> str:
         f"<p>{escape(wording.CITATION)}</p>",
     ]
     return (
-        f'<!doctype html><html lang="en"><head><meta charset="utf-8">{_SIGNATURE}<meta '
+        f'<!doctype html><html lang="en"><head><meta charset="utf-8">{SIGNATURE}<meta '
         'name="viewport" content="width=device-width, initial-scale=1"><meta '
         'http-equiv="Content-Security-Policy" content="default-src \'none\'; img-src '
         "data:; style-src 'unsafe-inline'\">"

@@ -6,6 +6,9 @@ Each kind of output brings its own proof, which says what is in the way, or None
 import hashlib
 import json
 import os
+import re
+import shutil
+import tempfile
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -15,7 +18,10 @@ import pandas as pd
 
 from convseq.errors import ConvSeqError
 
-_RECORD = ".convseq-tables.json"  # the digests of the tables that were written to a folder
+_RECORD = ".convseq-tables.json"  # the digests and the session of the tables in a folder
+_LEAST_ROOM = 2**20  # bytes
+# A spreadsheet that expects semicolons or tabs starts a cell after each, quoted or not.
+_FORMULA = re.compile(r"""^(?=[\t\r])|(?:^|(?<=[;\t\r\n]))(?=[\s"]*[-=+@])""")
 
 
 def resolved(path: str | os.PathLike[str]) -> Path:
@@ -42,18 +48,34 @@ def check_file(
 ) -> None:
     """Refuse a path that an output must not or cannot be written to."""
     if os.path.lexists(path):
-        if path.is_file() and any(
-            own and os.path.exists(own) and path.exists() and path.samefile(own) for own in inputs
-        ):
-            objection: str | None = " and ".join(filter(None, ["is the input", proof(path)]))
-        else:
-            objection = proof(path) if path.is_file() else "exists and is not a plain file"
+        objection: str | None = "exists and is not a plain file"
+        if path.is_file():
+            is_input = any(own and os.path.exists(own) and path.samefile(own) for own in inputs)
+            causes = ["is the input" * is_input, "is read-only" * (not writable(path)), proof(path)]
+            objection = " and ".join(filter(None, causes)) or None
         check_replacing(str(path), objection, overwrite, remedy)
-    folder = next(parent for parent in path.absolute().parents if parent.exists())
-    if not folder.is_dir() or not os.access(folder, os.W_OK):
+    check_folder(next(parent for parent in path.absolute().parents if parent.exists()), remedy)
+
+
+def writable(path: Path) -> bool:
+    # The mode is checked too, since root may write to a file that its owner has protected.
+    return os.access(path, os.W_OK) and bool(path.stat().st_mode & 0o222)
+
+
+def check_folder(folder: Path, remedy: str = "Write to a new file elsewhere (-o).") -> None:
+    """Refuse a folder that cannot take a new file. Only a trial shows a full quota."""
+    if not folder.is_dir():
+        raise ConvSeqError(f"The folder {folder} does not exist. Make it, or choose another.")
+    if not writable(folder):
+        raise ConvSeqError(f"The folder {folder} is read-only. {remedy}")
+    try:
+        with tempfile.TemporaryFile(dir=folder) as trial:
+            trial.write(os.urandom(_LEAST_ROOM))
+    except OSError as error:
         raise ConvSeqError(
-            f"Cannot write {path}: {folder} is not a folder that can be written to. {remedy}"
-        )
+            f"The folder {folder} has no room for a result ({error.strerror}). Free some space, "
+            "or write elsewhere."
+        ) from error
 
 
 def check_distinct(paths: Iterable[Path]) -> None:
@@ -68,7 +90,12 @@ def write_whole(path: Path, content: bytes) -> None:
     draft = target.with_name(f".{target.name}.convseq-{os.urandom(4).hex()}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
+        draft.touch(0o600 if target.exists() else 0o666)
         draft.write_bytes(content)
+        if target.exists():
+            with suppress(OSError, AttributeError):  # not every user or system can set a group
+                os.chown(draft, -1, target.stat().st_gid)
+            shutil.copymode(target, draft)
         os.replace(draft, target)
     except OSError as error:
         raise ConvSeqError(
@@ -91,36 +118,37 @@ def table_proof(
         with open(path, "rb") as file:
             if file.readline(10_000).rstrip(b"\r\n") not in headers:
                 return f"is not {kind}"
-        recorded = _record(path.parent).get(path.name)
+        recorded = record_in(path.parent).get(path.name)
         changed = recorded not in (None, hashlib.sha256(path.read_bytes()).hexdigest())
         return "was changed after convseq wrote it" if changed else None
 
     return proof
 
 
-def _record(folder: Path) -> dict[str, str]:
+def record_in(folder: Path) -> dict[str, Any]:
     try:
         return dict(json.loads((folder / _RECORD).read_bytes()))
     except (OSError, ValueError, TypeError):
         return {}
 
 
-def write_tables(tables: Mapping[Path, pd.DataFrame]) -> None:
-    """Write tables in which text stays text when a spreadsheet opens them."""
+def write_tables(tables: Mapping[Path, pd.DataFrame], **facts: Any) -> None:
+    """Write tables in which text stays text in a spreadsheet. `facts` join the folder's record."""
 
     def defuse(value: Any) -> Any:
-        risky = isinstance(value, str) and (
-            value.lstrip()[:1] in tuple("=+-@") or value[:1] in ("\t", "\r")
-        )
-        return f"'{value}" if risky else value
+        return _FORMULA.sub("'", value) if isinstance(value, str) else value
 
     for path, table in tables.items():
         text = table.select_dtypes(exclude=["number", "bool"])
         safe = table.assign(**{str(name): text[name].map(defuse) for name in text})
-        content = safe.to_csv(index=False).encode("utf-8", "backslashreplace")
-        record = {name: own for name, own in _record(path.parent).items() if name != path.name}
+        # A cell is quoted only for the characters that end lines.
+        ending = "\r\n" if any("\r" in str(value) for value in text.to_numpy().flat) else None
+        content = safe.to_csv(index=False, lineterminator=ending).encode(
+            "utf-8", "backslashreplace"
+        )
+        record = {name: own for name, own in record_in(path.parent).items() if name != path.name}
         # With no entry the header decides, so a kill between these writes blocks no later one.
-        write_whole(path.parent / _RECORD, json.dumps(record).encode())
+        write_whole(path.parent / _RECORD, json.dumps(record := record | facts).encode())
         write_whole(path, content)
         record[path.name] = hashlib.sha256(content).hexdigest()
         write_whole(path.parent / _RECORD, json.dumps(record).encode())

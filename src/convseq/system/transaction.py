@@ -23,6 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from convseq.errors import ConvSeqError, warn
+from convseq.system.outputs import check_folder, writable
 from convseq.system.overlay import PAGE, Overlay, read_at
 
 COPY_LIMIT = 256 * 2**20  # bytes
@@ -43,7 +44,7 @@ def transaction(path: Path, *, commit: bool = True) -> Iterator[Overlay]:
     path = path.resolve()
     with _locked(path) as file:
         _roll_back(path, file)
-        check_folder(path)
+        check_folder(path.parent)
         _check_no_writer(path, file)
         overlay = Overlay(file)
         yield overlay
@@ -89,26 +90,6 @@ def create(path: Path, content: bytes) -> None:
             draft.unlink()
 
 
-def check_folder(path: Path) -> None:
-    """Refuse a path whose folder cannot take a new file."""
-    folder = path.resolve().parent
-    if not folder.is_dir():
-        raise ConvSeqError(f"The folder {folder} does not exist. Make it, or choose another.")
-    if not _writable(folder):
-        raise ConvSeqError(
-            f"The folder {folder} is read-only. Write the result to a new file elsewhere (-o)."
-        )
-    if shutil.disk_usage(folder).free < 2**20:
-        raise ConvSeqError(
-            f"The disk that holds {folder} is full. Free some space, or write elsewhere (-o)."
-        )
-
-
-def _writable(path: Path) -> bool:
-    # The mode is checked too, since root may write to a file that its owner has protected.
-    return os.access(path, os.W_OK) and bool(path.stat().st_mode & 0o222)
-
-
 def _beside(path: Path, role: str) -> Path:
     return path.with_name(f"{path.name}.convseq-{role}")
 
@@ -116,7 +97,7 @@ def _beside(path: Path, role: str) -> Path:
 @contextmanager
 def _locked(path: Path) -> Iterator[io.FileIO]:
     """Take the lock that HDF5 itself uses, so readers and other writers are kept out."""
-    if not _writable(path):
+    if not writable(path):
         pending = (
             " An unfinished write to it must be undone, so make it writable."
             * _beside(path, "journal").exists()

@@ -1,6 +1,6 @@
 """Open NWB files with h5py, and find things in them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,8 @@ from convseq.errors import ConvSeqError
 from convseq.system.transaction import recover
 
 SESSION = ("identifier", "session_start_time", "timestamps_reference_time")
+SUBJECT = ("subject_id", "species", "strain", "genotype", "sex", "age", "date_of_birth", "weight",
+           "description")  # fmt: skip
 _DEEPEST = 12
 
 
@@ -36,7 +38,15 @@ def open_hdf5(source: Any, path: Path, mode: str = "r", **options: Any) -> Itera
     try:
         file = h5py.File(source, mode, **options)
     except OSError as error:
-        raise ConvSeqError(_diagnose(path, error)) from error
+        # A lock that is held gives BlockingIOError. Any other failure is a share without locks.
+        if "unable to lock" not in str(error).lower() or isinstance(error, BlockingIOError):
+            raise ConvSeqError(_diagnose(path, error)) from error
+        try:
+            file = h5py.File(source, mode, locking=False)
+        except OSError:
+            raise ConvSeqError(
+                f"{path} is on a file system without locks. Set HDF5_USE_FILE_LOCKING=FALSE."
+            ) from error
     with file:
         try:
             _check_version(file, path)
@@ -61,13 +71,26 @@ def _check_version(file: h5py.File, path: Path) -> None:
         )
 
 
-def session_of(file: h5py.File) -> dict[str, str]:
-    return {key: text(file[key][()]) for key in SESSION if key in file}
+def facts_from(value_at: Callable[[str], Any]) -> dict[str, Any]:
+    """What a file says of its session and subject. `value_at` gives None for an absent path."""
+
+    def read(group: str, keys: tuple[str, ...]) -> dict[str, Any]:
+        values = {key: own for key in keys if (own := value_at(group + key)) is not None}
+        return {k: v.isoformat() if hasattr(v, "isoformat") else text(v) for k, v in values.items()}
+
+    subject = read("general/subject/", SUBJECT)
+    return read("", SESSION) | ({"subject": subject} if subject else {})
 
 
-def session_in_memory(nwbfile: Any) -> dict[str, str]:
-    values = {key: value for key in SESSION if (value := getattr(nwbfile, key, None)) is not None}
-    return {key: v if isinstance(v, str) else v.isoformat() for key, v in values.items()}
+def facts_in_hdf5(file: h5py.File) -> dict[str, Any]:
+    return facts_from(lambda path: None if (item := file.get(path)) is None else item[()])
+
+
+def facts_in_memory(nwbfile: Any) -> dict[str, Any]:
+    subject = getattr(nwbfile, "subject", None)
+    return facts_from(
+        lambda at: getattr(subject if "/" in at else nwbfile, at.split("/")[-1], None)
+    )
 
 
 def member(group: h5py.Group, name: str) -> Any:

@@ -1,63 +1,57 @@
 """Add a module to a file without pynwb opening it, since pynwb rewrites parts of older files."""
 
 import io
+import json
 import uuid
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from datetime import UTC, datetime
 from typing import Any
 
 import h5py
 import numpy as np
 
-from convseq.adapters.nwb.files import text
+from convseq.adapters.nwb.files import SUBJECT, text
 from convseq.adapters.nwb.layout import build_module
+from convseq.adapters.nwb.seal import SEAL_ROW, seal_of
 from convseq.data.result import Result
+from convseq.data.session import moment
+from convseq.system.libraries import import_pynwb
 
 _STUB = "/analysis/stub"
+_DESCRIPTION = "Spike sequences found by convseq."
 
 
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """hdmf warns of its own internals, which a user can do nothing about."""
-    with warnings.catch_warnings(action="ignore"):
-        yield
-
-
-@_quiet()
 def stage(result: Result, name: str, rows: np.ndarray | None = None) -> bytes:
     """A whole NWB file with the result. With `rows`, its units point into a stand-in table."""
-    from hdmf.common import DynamicTable
-    from pynwb import NWBHDF5IO, NWBFile
-
-    source = result.parameters["source"]
-    start = _time(source.get("session_start_time")) or datetime.now(UTC)
-    nwbfile = NWBFile(
-        session_description="Spike sequences found by convseq.",
-        identifier=str(uuid.uuid4()),
-        session_start_time=start,
-        timestamps_reference_time=_time(source.get("timestamps_reference_time")) or start,
-    )
-    stub = None
-    if rows is not None:
-        stub = DynamicTable(
-            name="stub", description="Stands in for the units.", id=list(range(rows.max() + 1))
+    pynwb, source = import_pynwb(), result.parameters["source"]
+    start, stub = moment(source.get("session_start_time")) or datetime.now(UTC), None
+    subject = {key: own for key, own in source.get("subject", {}).items() if key in SUBJECT}
+    # hdmf warns of its own internals, which a user can do nothing about.
+    with warnings.catch_warnings(action="ignore"):
+        born = moment(subject.pop("date_of_birth", None))
+        nwbfile = pynwb.NWBFile(
+            session_description=_DESCRIPTION,
+            identifier=str(uuid.uuid4()),
+            session_start_time=start,
+            timestamps_reference_time=moment(source.get("timestamps_reference_time")) or start,
+            subject=pynwb.file.Subject(**subject, date_of_birth=born) if subject else None,
         )
-        nwbfile.add_analysis(stub)
-    nwbfile.add_processing_module(build_module(result, name, stub, rows))
-    content = io.BytesIO()
-    with h5py.File(content, "w") as file, NWBHDF5IO(file=file, mode="w") as writer:
-        writer.write(nwbfile, cache_spec=rows is None)
+        if rows is not None:
+            stub = pynwb.core.DynamicTable(
+                name="stub", description="-", id=np.arange(rows.max() + 1)
+            )
+            nwbfile.add_analysis(stub)
+        nwbfile.add_processing_module(build_module(result, name, stub, rows))
+        content = io.BytesIO()
+        with h5py.File(content, "w") as file, pynwb.NWBHDF5IO(file=file, mode="w") as writer:
+            writer.write(nwbfile, cache_spec=rows is None)
+            module = file["processing"][name]
+            module[f"{name}_parameters/value"][SEAL_ROW] = json.dumps(seal_of(module))
     return content.getvalue()
 
 
-def _time(iso: str | None) -> datetime | None:
-    try:
-        moment = datetime.fromisoformat(iso or "")
-    except ValueError:
-        return None
-    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+def is_standalone(file: h5py.File) -> bool:
+    return "session_description" in file and text(file["session_description"][()]) == _DESCRIPTION
 
 
 def _wants_ascii_names(specifications: Any) -> bool:

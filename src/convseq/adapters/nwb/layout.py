@@ -8,10 +8,11 @@ import numpy as np
 
 from convseq.adapters.nwb.files import text
 from convseq.data.result import COLUMNS, UNMEASURED, Result, chains_of, make_table
-from convseq.data.stored import checked, digest, pack_chains, unpack_chains
+from convseq.data.stored import checked, pack_chains, unpack_chains
 from convseq.errors import ConvSeqError
 
 FORMAT_VERSION = 3
+UNREADABLE = (KeyError, ValueError, IndexError, OSError, TypeError, AttributeError, RuntimeError)
 _UNIT_COLUMNS = [name for name in COLUMNS["units"] if name not in ("sequence", "unit_id")]
 _MODEL_COLUMNS = ("n_states", "step", "onset")
 COLUMN_MEANINGS = {
@@ -59,7 +60,7 @@ COLUMN_MEANINGS = {
 
 
 def build_module(
-    result: Result, name: str, table: Any = None, rows: np.ndarray | None = None
+    result: Result, name: str, table: Any = None, rows: np.ndarray | None = None, seal: str = ""
 ) -> Any:
     """The pynwb module. Its units point to `rows` of `table`, if one is given."""
     from hdmf.common import DynamicTable, DynamicTableRegion, VectorData
@@ -161,7 +162,7 @@ def build_module(
     )
     stored = {
         "format_version": FORMAT_VERSION,
-        "digest": digest(result, FORMAT_VERSION),
+        "seal": seal,
         "filter_width": result.filters.shape[2],
         "n_responses": len(result.responses),
         "warnings": list(result.warnings),
@@ -186,16 +187,11 @@ def is_result(module: Any) -> bool:
     return isinstance(names, h5py.Dataset) and len(names) > 0 and text(names[0]) == "format_version"
 
 
-def was_edited(module: h5py.Group, result: Result) -> bool:
-    """Whether a module's result differs from what was written. Format 1 did not record that."""
-    name = module.name.rsplit("/", 1)[-1]
-    table = module[f"{name}_parameters"]
-    values = dict(zip(table["parameter"].asstr()[()], table["value"].asstr()[()], strict=True))
-    version = json.loads(values["format_version"])
-    # In an earlier format, a column with one of the newer names is the user's.
-    if version < 3 and UNMEASURED.keys() & set(module.get(f"{name}_sequences", ())):
-        return True
-    return "digest" in values and json.loads(values["digest"]) != digest(result, version)
+def header_of(module: h5py.Group) -> dict[str, Any]:
+    """The parameters table, by dotted name."""
+    table = module[f"{module.name.rsplit('/', 1)[-1]}_parameters"]
+    names, values = (table[column].asstr()[()] for column in ("parameter", "value"))
+    return {name: json.loads(value) for name, value in zip(names, values, strict=True)}
 
 
 def read_module(module: h5py.Group) -> Result:
@@ -211,17 +207,13 @@ def read_module(module: h5py.Group) -> Result:
             if key in COLUMN_MEANINGS  # a user may have added columns
         }
 
-    table = read("parameters")
-    stored = {
-        str(key): json.loads(value)
-        for key, value in zip(table["parameter"], table["value"], strict=True)
-    }
+    stored = header_of(module)
     if (version := stored.pop("format_version")) not in range(1, FORMAT_VERSION + 1):
         raise ConvSeqError(
             f"The result {name!r} has format version {version}, and this convseq reads "
             f"up to {FORMAT_VERSION}. Upgrade convseq."
         )
-    stored.pop("digest", None)
+    stored = {key: value for key, value in stored.items() if key not in ("digest", "seal")}
     width, n_responses, notes = (
         stored.pop(key) for key in ("filter_width", "n_responses", "warnings")
     )

@@ -1,12 +1,13 @@
 """Whether a file is of the session that some spikes came from, and where their units are in it."""
 
+import re
 from collections.abc import Mapping
-from datetime import datetime
 from typing import Any
 
 import numpy as np
 
 from convseq.adapters.nwb.objects import NwbObject
+from convseq.data.session import moment
 from convseq.data.spikes import as_ids, match_ids
 from convseq.errors import ConvSeqError, listing, warn
 
@@ -27,17 +28,17 @@ def link(
         f"The result is from the session {source.get('identifier')!r}, but this file is another "
         f"session, {session.get('identifier')!r}. {_REMEDY}"
     )
-    if not tables:
-        holds_data = any(not own.path.startswith("/processing/") for own in found)
-        if other and holds_data and not _same_clock(source, session):
+    clock = moment(source.get("timestamps_reference_time"))
+    same_clock = clock is not None and clock == moment(session.get("timestamps_reference_time"))
+    if not tables or "tables" in source:  # a region cannot span tables
+        holds_data = any(not re.match("/processing/|/general/subject", own.path) for own in found)
+        if other and holds_data and (tables or not same_clock):
             raise ConvSeqError(refusal)
         return None, None
     table, rows = _rows(unit_ids, source, tables)
     counted = table is not None and table.is_units and "spike_counts" in source
     if table is None or not counted:
-        if other and not (
-            _same_clock(source, session) and table is not None and not table.is_units
-        ):
+        if other and not (same_clock and table is not None and not table.is_units):
             raise ConvSeqError(refusal)
         return table, rows
     here = np.diff(table.read("spike_times_index").astype(np.int64), prepend=0)[rows]
@@ -51,16 +52,6 @@ def link(
             f"another session. {_REMEDY}"
         )
     return table, rows
-
-
-def _same_clock(source: Mapping[str, Any], session: Mapping[str, str]) -> bool:
-    try:
-        first, second = (
-            datetime.fromisoformat(own["timestamps_reference_time"]) for own in (source, session)
-        )
-    except (KeyError, ValueError):
-        return False
-    return first == second
 
 
 def _rows(

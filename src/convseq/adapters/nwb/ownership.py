@@ -1,6 +1,8 @@
 """Whether a module is all convseq's own work, with nothing else in the file that depends on it."""
 
+import hashlib
 import io
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,10 +10,14 @@ import h5py
 import numpy as np
 
 from convseq.adapters.nwb.graft import stage
-from convseq.adapters.nwb.layout import is_result, read_module, was_edited
+from convseq.adapters.nwb.layout import UNREADABLE, header_of, is_result, read_module
+from convseq.adapters.nwb.seal import inventory, links_in, seal_of
+from convseq.data.stored import digest
 from convseq.errors import ConvSeqError, listing
 
-_LINK_PARTS = ("unit", "timestamps", "starting_time")  # which depend on the file and the release
+# Earlier formats have fewer columns and other parameters, and round the responses' clock otherwise.
+_BY_FORMAT = re.compile(r".*(@colnames|_parameters/(id|parameter|value)|/starting_time(@rate)?)")
+_FIRST_Q_VALUE = '["Lowest false discovery rate at which the event is kept."]'
 
 
 def objection(file: h5py.File, name: str) -> str | None:
@@ -20,56 +26,38 @@ def objection(file: h5py.File, name: str) -> str | None:
     if not isinstance(link, h5py.HardLink) or not is_result(module := file["processing"][name]):
         return "is not a convseq result"
     try:
-        result = read_module(module)
-    except (ConvSeqError, KeyError, ValueError, IndexError, TypeError, AttributeError, OSError):
+        if (header := header_of(module)).get("seal") != seal_of(module):
+            # Formats 1 and 2 have no seal, so they are held against a fresh copy.
+            result, unit = read_module(module), module.get(f"{name}_units/unit")
+            with h5py.File(io.BytesIO(stage(result, name, unit and unit[()])), "r") as fresh:
+                expected = inventory(fresh["processing"][name])
+            if changed := _changed(inventory(module), expected):
+                return f"was edited after convseq wrote it, at {listing(changed, 4)}"
+            version = header["format_version"]
+            if "seal" in header or (version > 1 and header["digest"] != digest(result)):
+                return "was edited after convseq wrote it"
+    except (ConvSeqError, *UNREADABLE):
         return "was edited, or comes from a later convseq"
-    with h5py.File(io.BytesIO(stage(result, name)), "r") as fresh:
-        expected = dict(_contents(fresh["processing"][name]))
-    foreign = [
-        path
-        for path, _ in _contents(module)
-        if path not in expected and path.rsplit("/")[-1] not in _LINK_PARTS
-    ]
-    foreign += [
-        f"{path}@{key}"
-        for path, keys in _contents(module)
-        for key in keys - expected.get(path, keys)
-    ]
-    if foreign:
-        return f"holds {listing(foreign)}, which convseq did not write"
-    if was_edited(module, result):
-        return "was edited after convseq wrote it"
     if users := list(_dependants(file, module)):
         return f"is referred to by {listing(users)}"
     return None
 
 
-def _links(group: h5py.Group, skipped: Any = None) -> Iterator[tuple[str, Any, Any]]:
-    """Every link below a group, with its path from there, and its object if it is a hard one."""
-    pending, seen = [("", group)], {group.id}
-    while pending:
-        prefix, parent = pending.pop()
-        for key in parent:
-            link = parent.get(key, getlink=True)
-            item = parent[key] if isinstance(link, h5py.HardLink) else None
-            if f"{prefix}{key}" != skipped:
-                yield f"{prefix}{key}", link, item
-                if isinstance(item, h5py.Group) and item.id not in seen:
-                    seen.add(item.id)
-                    pending.append((f"{prefix}{key}/", item))
-
-
-def _contents(module: h5py.Group) -> Iterator[tuple[str, set[str]]]:
-    """The path and the attributes' names of everything in a module."""
-    yield "", set(module.attrs)
-    for path, _, item in _links(module):
-        yield path, set() if item is None else set(item.attrs)
+def _changed(found: dict[str, str], expected: dict[str, str]) -> list[str]:
+    """What was added, altered, or taken from an object that is still there."""
+    paths = [*found, *(key for key in expected if key.partition("@")[0] in found)]
+    return sorted(
+        path
+        for path in set(paths)
+        if found.get(path) not in (expected.get(path), _FIRST_Q_VALUE)
+        and not (path in expected and _BY_FORMAT.fullmatch(path))
+    )
 
 
 def _dependants(file: h5py.File, module: h5py.Group) -> Iterator[str]:
     """What else in the file links or refers to the module, or to a part of it."""
-    inside = {module.id, *(item.id for _, _, item in _links(module) if item is not None)}
-    for path, link, item in [("", None, file), *_links(file, module.name.lstrip("/"))]:
+    inside = {module.id, *(item.id for _, _, item in links_in(module) if item is not None)}
+    for path, link, item in [("", None, file), *links_in(file, module.name.lstrip("/"))]:
         if isinstance(link, h5py.SoftLink):
             item = file.get(path)
         if item is None:
@@ -95,20 +83,26 @@ def _points_into(file: h5py.File, reference: Any, inside: set[Any]) -> bool:
         return False
 
 
-def objection_in_memory(nwbfile: Any, module: Any, own_columns: set[str]) -> str | None:
+def state_in_memory(module: Any) -> list[Any]:
+    """All that a pynwb module holds, in a form that can be compared."""
+    state: list[Any] = []
+    for part in module.all_children():
+        data: Any = getattr(part, "data", None)
+        data = np.asarray(data.data if hasattr(data, "get_io_params") else data)
+        plain = {k: v for k, v in part.fields.items() if isinstance(v, (str, float))}
+        values = data.tolist() if data.dtype == object else hashlib.sha256(data.tobytes()).digest()
+        state.append((part.name, plain, values))
+    return state
+
+
+def objection_in_memory(nwbfile: Any, module: Any) -> str | None:
     """The same for a module of an open NWBFile."""
-    if f"{module.name}_parameters" not in module.data_interfaces:
-        return "is not a convseq result"
     if module.container_source is not None:
         return "is on disk, where pynwb cannot replace it (close the file and pass its path)"
+    if getattr(module, "convseq_state", None) != state_in_memory(module):
+        return "is not a convseq result, or was edited"
     parts = list(module.data_interfaces.values())
-    foreign = [part.name for part in parts if not part.name.startswith(f"{module.name}_")]
-    foreign += [c for part in parts for c in getattr(part, "colnames", ()) if c not in own_columns]
-    if foreign:
-        return f"holds {listing(foreign)}, which convseq did not write"
     users = [
-        c.name
-        for c in nwbfile.all_children()
-        if any(getattr(c, "table", None) is part for part in parts)
+        c.name for c in nwbfile.all_children() if any(getattr(c, "table", 0) is p for p in parts)
     ]
     return f"is referred to by {listing(users)}" if users else None

@@ -14,7 +14,12 @@ import pandas as pd
 from convseq.adapters.files import zarr_store
 from convseq.adapters.nwb import objects
 from convseq.adapters.nwb.behaviour import behaviour_in
-from convseq.adapters.nwb.files import SESSION, open_nwb, session_in_memory, session_of, text
+from convseq.adapters.nwb.files import (
+    facts_from,
+    facts_in_hdf5,
+    facts_in_memory,
+    open_nwb,
+)
 from convseq.adapters.nwb.objects import NwbObject, choose
 from convseq.adapters.shapes.matrices import from_frames
 from convseq.adapters.shapes.trains import ticks_per_second
@@ -43,7 +48,9 @@ def from_path(
             objects.in_zarr(path), _zarr_session(path), table, series, threshold, per_second
         )
     with open_nwb(path) as file:
-        return _read(objects.in_hdf5(file), session_of(file), table, series, threshold, per_second)
+        return _read(
+            objects.in_hdf5(file), facts_in_hdf5(file), table, series, threshold, per_second
+        )
 
 
 def from_open_file(
@@ -51,7 +58,7 @@ def from_open_file(
 ) -> Spikes:
     if not isinstance(file, h5py.File) or not file:
         raise ConvSeqError("Give an open h5py.File, or the path of the NWB file.")
-    return _read(objects.in_hdf5(file), session_of(file), table, series, threshold, 1.0)
+    return _read(objects.in_hdf5(file), facts_in_hdf5(file), table, series, threshold, 1.0)
 
 
 def from_container(
@@ -65,7 +72,7 @@ def from_container(
     root = source
     while root.parent is not None:
         root = root.parent
-    session = session_in_memory(root)
+    session = facts_in_memory(root)
     try:
         found = (
             objects.in_nwbfile(root) if hasattr(root, "identifier") else [objects.in_memory(source)]
@@ -80,9 +87,10 @@ def from_container(
         ) from error
 
 
-def _zarr_session(root: Path) -> dict[str, str]:
-    stored = (key for key in SESSION if zarr_store.is_array(root / key))
-    return {key: text(zarr_store.read_array(root / key).ravel()[0]) for key in stored}
+def _zarr_session(root: Path) -> dict[str, Any]:
+    return facts_from(
+        lambda at: zarr_store.read_array(root / at) if zarr_store.is_array(root / at) else None
+    )
 
 
 def _read(

@@ -8,16 +8,16 @@ from pathlib import Path
 import h5py
 import numpy as np
 from hdmf.common import VectorData, VectorIndex
-from pynwb import NWBHDF5IO, NWBFile
-from pynwb.misc import Units
 
 from convseq.data.spikes import Spikes
 from convseq.system import transaction
+from convseq.system.libraries import import_pynwb
 
 
 def save_recording(spikes: Spikes, path: Path) -> None:
     """Write a new file with a Units table, and with the named epochs as tags."""
-    nwbfile = NWBFile("Spikes simulated by convseq.", str(uuid.uuid4()), datetime.now(UTC))
+    pynwb = import_pynwb()
+    nwbfile = pynwb.NWBFile("Spikes simulated by convseq.", str(uuid.uuid4()), datetime.now(UTC))
     times = VectorData(
         name="spike_times", description="Spike times in seconds.", data=np.concatenate(spikes.times)
     )
@@ -26,7 +26,7 @@ def save_recording(spikes: Spikes, path: Path) -> None:
         data=np.cumsum([len(t) for t in spikes.times]).astype(np.uint64),
         target=times,
     )
-    nwbfile.units = Units(
+    nwbfile.units = pynwb.misc.Units(
         name="units",
         description="Simulated units.",
         id=spikes.unit_ids.tolist(),
@@ -36,6 +36,6 @@ def save_recording(spikes: Spikes, path: Path) -> None:
         for start, stop in rows:
             nwbfile.add_epoch(start, stop, [tag])
     content = io.BytesIO()
-    with h5py.File(content, "w") as file, NWBHDF5IO(file=file, mode="w") as writer:
+    with h5py.File(content, "w") as file, pynwb.NWBHDF5IO(file=file, mode="w") as writer:
         writer.write(nwbfile)
     transaction.create(path, content.getvalue())

@@ -1,8 +1,10 @@
 """Write results into NWB files, and read them back."""
 
+import io
 import os
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from itertools import chain, count
 from pathlib import Path
 from typing import Any
@@ -11,16 +13,25 @@ import h5py
 import numpy as np
 
 from convseq.adapters.nwb import objects
-from convseq.adapters.nwb.files import open_hdf5, open_nwb, session_in_memory, session_of
-from convseq.adapters.nwb.graft import graft, stage
-from convseq.adapters.nwb.layout import COLUMN_MEANINGS, build_module, is_result, read_module
+from convseq.adapters.nwb.files import facts_in_hdf5, facts_in_memory, open_hdf5, open_nwb
+from convseq.adapters.nwb.graft import graft, is_standalone, stage
+from convseq.adapters.nwb.layout import (
+    UNREADABLE,
+    build_module,
+    header_of,
+    is_result,
+    read_module,
+)
 from convseq.adapters.nwb.link import link
-from convseq.adapters.nwb.ownership import objection, objection_in_memory
-from convseq.data.result import Result
-from convseq.data.spikes import Spikes, origin_of, rows_in_source
-from convseq.errors import ConvSeqError, listing
+from convseq.adapters.nwb.ownership import objection, objection_in_memory, state_in_memory
+from convseq.adapters.nwb.seal import seal_of
+from convseq.data.result import Result, session_of_result
+from convseq.data.session import Session, is_other_session
+from convseq.data.spikes import Spikes, session_of_spikes, source_of
+from convseq.errors import ConvSeqError, listing, warn
 from convseq.system import transaction
-from convseq.system.outputs import check_replacing
+from convseq.system.libraries import import_pynwb
+from convseq.system.outputs import check_folder, check_replacing
 
 _OTHER_NAME = "Choose another name (--name)."
 
@@ -64,7 +75,7 @@ def write_nwb(
             _add_to_file(result, path, name, overwrite)
         else:
             transaction.create(path, stage(result, name))
-    except (KeyError, ValueError, TypeError, RuntimeError, OSError) as error:
+    except UNREADABLE as error:
         raise ConvSeqError(
             f"The result could not be added to {path} ({type(error).__name__}: {error}), which is "
             "unchanged. Write it to a new file (-o)."
@@ -75,7 +86,9 @@ def _add_to_file(result: Result, path: Path, name: str, overwrite: bool) -> None
     table, rows = _link(path, result.unit_ids, result.parameters["source"])
     with transaction.transaction(path) as overlay:
         with open_hdf5(overlay, path, "r+") as file:
-            _check_free(file, path, name, overwrite)
+            _check_free(file, path, name, overwrite, session_of_result(result))
+            if (old := file.get(f"processing/{name}")) and "seal" not in header_of(old):
+                _keep_unsealed(read_module(old), path, name)
             graft(stage(result, name, rows), name, file, table)
         with open_hdf5(overlay, path) as file:
             if read_module(file["processing"][name]) != result:
@@ -85,6 +98,14 @@ def _add_to_file(result: Result, path: Path, name: str, overwrite: bool) -> None
                 )
 
 
+def _keep_unsealed(old: Result, path: Path, name: str) -> None:
+    """Earlier formats cannot prove that none of their values was edited."""
+    beside = path.with_name(f"{path.stem.removesuffix('.convseq')}.earlier.convseq.nwb")
+    if (kept := rescue(old, name, [beside])) is None:
+        raise ConvSeqError(f"Cannot keep a copy of the earlier {name!r} in {beside}. {_OTHER_NAME}")
+    warn([f"An earlier release wrote {name!r}, so edits may not show. A copy is kept in {kept}."])
+
+
 def _link(
     path: Path, unit_ids: np.ndarray, source: Mapping[str, Any]
 ) -> tuple[str | None, np.ndarray | None]:
@@ -92,30 +113,24 @@ def _link(
     # Through the lock first, which waits for other writers. Links to other files then resolve
     # only from a real path, and read-only.
     with transaction.transaction(path, commit=False), open_hdf5(path, path, locking=False) as file:
-        table, rows = link(unit_ids, source, objects.in_hdf5(file), session_of(file))
+        table, rows = link(unit_ids, source, objects.in_hdf5(file), facts_in_hdf5(file))
         local = (
             table is not None and file[table.path].file == file
         )  # a region cannot leave its file
         return (table.path, rows) if table is not None and local else (None, None)
 
 
-def check_target(target: Path, name: str, overwrite: bool, spikes: Spikes | None = None) -> None:
+def check_target(target: Path, name: str, overwrite: bool, spikes: Spikes) -> None:
     """Raise now what `write_nwb` would raise after a long fit, as far as that can be known."""
-    path = _checked_path(target, name)
-    if not path.exists():
-        return
-    with transaction.transaction(path, commit=False) as overlay, open_hdf5(overlay, path) as file:
-        _check_free(file, path, name, overwrite)
-    if spikes is not None:
-        source = {
-            "rows": rows_in_source(spikes),
-            "spike_counts": [len(train) for train in spikes.times],
-        }
-        _link(path, spikes.unit_ids, {**origin_of(spikes), **source})
+    import_pynwb()
+    if (path := _checked_path(target, name)).exists():
+        _link(path, spikes.unit_ids, source_of(spikes))
+        with transaction.transaction(path, commit=False) as view, open_hdf5(view, path) as file:
+            _check_free(file, path, name, overwrite, session_of_spikes(spikes))
 
 
-def rescue(result: Result, name: str, places: Iterable[Path]) -> str:
-    """Keep a result that could not be saved, under the first of these names that takes it."""
+def rescue(result: Result, name: str, places: Iterable[Path]) -> Path | None:
+    """Keep a result in a file of its own, under the first of these names that takes it."""
     for first in places:
         numbered = (
             first.with_name(first.name.replace(".convseq.", f"-{n}.convseq.")) for n in count(2)
@@ -125,8 +140,8 @@ def rescue(result: Result, name: str, places: Iterable[Path]) -> str:
             write_nwb(result, path, name=name)
         except (ConvSeqError, OSError):
             continue
-        return f"The result was kept in {path}."
-    return "No other place would take the result either."
+        return path
+    return None
 
 
 def read_nwb(path: str | os.PathLike[str], name: str | None = None) -> Result:
@@ -162,15 +177,7 @@ def read_nwb(path: str | os.PathLike[str], name: str | None = None) -> Result:
             )
         try:
             return read_module(file["processing"][name or names[0]])
-        except (
-            KeyError,
-            ValueError,
-            IndexError,
-            OSError,
-            TypeError,
-            AttributeError,
-            RecursionError,
-        ) as error:
+        except UNREADABLE as error:
             raise ConvSeqError(
                 f"The result in {path} is incomplete or was edited ({error}). Run detect again."
             ) from error
@@ -206,11 +213,22 @@ def _checked_path(target: Any, name: str) -> Path:
             "new .nwb file (-o)."
         )
     if not path.exists():
-        transaction.check_folder(path)
+        check_folder(path.resolve().parent)
     return path
 
 
-def _check_free(file: h5py.File, path: Path, name: str, overwrite: bool) -> None:
+def _check_free(file: h5py.File, path: Path, name: str, overwrite: bool, session: Session) -> None:
+    held: dict[str, Session] = {}
+    # A recording speaks for itself, in `link`. A results file is of its results' session.
+    for own in _result_names(file) if is_standalone(file) else []:
+        with suppress(ConvSeqError, *UNREADABLE):
+            held[own] = session_of_result(read_module(file["processing"][own]))
+    rivals = [held[name]] if name in held else list(held.values())
+    if rivals and all(is_other_session(own, session) for own in rivals):
+        raise ConvSeqError(
+            f"{path} holds the results of another session, {rivals[0].name}. Write to a new file "
+            "or folder (-o)."
+        )
     if not isinstance(file.get("processing", getlink=True), (h5py.HardLink, type(None))):
         raise ConvSeqError(
             f"The processing group of {path} is a link to another place. Write the result to a "
@@ -231,17 +249,17 @@ def _check_free(file: h5py.File, path: Path, name: str, overwrite: bool) -> None
 def _add_in_memory(result: Result, nwbfile: Any, name: str, overwrite: bool) -> None:
     _check_name(name)
     if (old := nwbfile.processing.get(name)) is not None:
-        cause = objection_in_memory(nwbfile, old, {*COLUMN_MEANINGS, "unit"})
+        cause = objection_in_memory(nwbfile, old)
         check_replacing(
             f"The module {name!r}", cause if overwrite else None, overwrite, _OTHER_NAME
         )
     containers = [child for child in nwbfile.all_children() if child is not nwbfile]
     views = [objects.in_memory(container) for container in containers]
-    view, rows = link(
-        result.unit_ids, result.parameters["source"], views, session_in_memory(nwbfile)
-    )
+    view, rows = link(result.unit_ids, result.parameters["source"], views, facts_in_memory(nwbfile))
     table = next((c for c, v in zip(containers, views, strict=True) if v is view), None)
-    module = build_module(result, name, table, rows)
+    with h5py.File(io.BytesIO(stage(result, name, rows))) as staged:
+        module = build_module(result, name, table, rows, seal_of(staged["processing"][name]))
+    module.convseq_state = state_in_memory(module)
     if old is not None:
         nwbfile.processing.pop(name)
     nwbfile.add_processing_module(module)
