@@ -84,3 +84,21 @@ def run(capsys, tmp_path, monkeypatch):
         return status, *capsys.readouterr()
 
     return call
+
+
+@pytest.fixture
+def table(tmp_path):
+    """Reads some text as a file."""
+
+    def read(text, **options):
+        (tmp_path / "table.csv").write_text(text)
+        return convseq.load_spikes(tmp_path / "table.csv", **options)
+
+    return read
+
+
+@pytest.fixture(scope="session")
+def other_trains():
+    """Another day's spikes, with as many units."""
+    planted = [Planted(range(10, 25), 0.2, 40, 0.006)]
+    return list(plant(planted, n_units=30, duration=60, rate=1.0, seed=1).spikes.times)

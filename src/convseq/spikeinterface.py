@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convseq.adapters.labels import is_noise, label_columns
+from convseq.adapters.epochs import with_epochs
+from convseq.adapters.hosts.spikeinterface import recording_of
+from convseq.adapters.labels import is_noise, label_columns, unit_table
 from convseq.adapters.load import as_seconds, spikes_of
-from convseq.analysis.binning import choose_epochs
 from convseq.analysis.detect import detect_sequences
 from convseq.data.result import COLUMNS, UNMEASURED, Result, chains_of, make_table
 from convseq.data.settings import Settings
@@ -26,12 +27,13 @@ from spikeinterface.widgets.base import BaseWidget  # noqa: E402
 __all__ = ["ComputeConvSeq", "ConvSeqWidget", "compute_convseq", "plot_convseq"]
 
 _FORMAT_VERSION = 3
+_SAME_TIME = 1e-4  # seconds
 
 
 class ComputeConvSeq(AnalyzerExtension):
     """Find repeating spike sequences in a SortingAnalyzer; ``get_data()`` gives a Result.
 
-    After units are selected, merged, split or relabelled the result is stale.
+    After units are selected, merged, split or relabelled, or times shifted, the result is stale.
     ``get_data()`` then refuses until it is computed again, and ``get_data(allow_stale=True)``
     gives the earlier result.
 
@@ -80,14 +82,17 @@ class ComputeConvSeq(AnalyzerExtension):
     ) -> dict[str, Any]:
         elsewhere = ("source", "window", "progress", "client")
         known = [name for name in signature(detect_sequences).parameters if name not in elsewhere]
-        if set(options) - set(known):
-            raise ConvSeqError(f"The options are window, include_noise, {', '.join(known)}.")
+        if unknown := sorted(set(options) - set(known)):
+            raise ConvSeqError(
+                f"There is no option {unknown[0]}. The options are window, include_noise, "
+                f"{', '.join(known)}."
+            )
         if isinstance(options.get("settings"), Settings):
             options["settings"] = asdict(options["settings"])
         if options.get("epochs") is not None and not isinstance(options["epochs"], str):
-            options["epochs"] = choose_epochs(
-                spikes_of(self.sorting_analyzer, None, include_noise=True), options["epochs"]
-            )
+            spikes = spikes_of(self.sorting_analyzer, None, include_noise=True)
+            spikes, options["epochs"] = with_epochs(spikes, options["epochs"])
+            warn(spikes.warnings)
         given = {"window": window, "include_noise": include_noise, **options}
         return dict(
             json.loads(
@@ -105,7 +110,7 @@ class ComputeConvSeq(AnalyzerExtension):
         warn(spikes.warnings)
         options["settings"] = Settings(**(options.get("settings") or {}))
         result = detect_sequences(spikes, progress=job_kwargs.get("progress_bar"), **options)
-        self.data.update(_pack(result, _fingerprint(analyzer), _labels(analyzer)))
+        self.data.update(_pack(result, analyzer))
 
     def _still_there(self, units: Any) -> Any:
         """After a merge, the chosen ids that remain, and merged units in place of the rest."""
@@ -120,9 +125,9 @@ class ComputeConvSeq(AnalyzerExtension):
 
     @property
     def is_stale(self) -> bool:
-        """Whether the units, their labels or the spikes have changed since it was computed."""
+        """Whether the units, labels, spikes or clock have changed since it was computed."""
         header, analyzer = _header(self.data), self.sorting_analyzer
-        if header["fingerprint"] != _fingerprint(analyzer):
+        if header["fingerprint"] != _fingerprint(analyzer) or self._clock_has_moved(header):
             return True
         if "labels" in header:
             return bool(header["labels"] != _labels(analyzer))
@@ -131,14 +136,27 @@ class ComputeConvSeq(AnalyzerExtension):
         used = np.array(header["unit_ids"]).astype(str)
         return not self.params.get("include_noise") and bool(np.isin(noise, used).any())
 
+    def _clock_has_moved(self, header: dict[str, Any]) -> bool:
+        now, before = _clock(self.sorting_analyzer), header.get("clock")
+        # An analyzer that was loaded without its recording starts from 0, and has not moved.
+        had_recording = before is None or "recording" in before
+        if had_recording and "recording" not in now and not now["spikes"][0]:
+            return False
+        if before is None:  # earlier formats show only that the analysed time is no longer there
+            first, last = np.array(self.data["epochs"][...]).flat[[0, -1]]
+            return bool(max(now["spikes"][0] - first, last - now["spikes"][-1]) > _SAME_TIME)
+        return any(
+            len(now[key]) != len(before[key])
+            or not np.allclose(now[key], before[key], 0, _SAME_TIME)
+            for key in now.keys() & before.keys()
+        )
+
     def _get_data(self, allow_stale: bool = False) -> Result:
         if not allow_stale and self.is_stale:
             raise ConvSeqError(
-                "This convseq result is stale: units were selected, merged, split or relabelled "
-                "after "
-                "it was computed. "
-                'Call analyzer.compute("convseq") again, or '
-                "get_data(allow_stale=True) for the earlier result."
+                "This convseq result is stale: units were selected, merged, split or relabelled, "
+                'or times shifted, after it was computed. Call analyzer.compute("convseq") again, '
+                "or get_data(allow_stale=True) for the earlier result."
             )
         return _unpack(self.data)
 
@@ -173,13 +191,19 @@ def _fingerprint(analyzer: Any) -> str:
     return digest.hexdigest()
 
 
+def _clock(analyzer: Any) -> dict[str, list[float]]:
+    """Seconds at the edges of the spikes' epochs, and at the start of each recorded segment."""
+    clock = {"spikes": spikes_of(analyzer, None, include_noise=True).epochs.ravel().tolist()}
+    if (recording := recording_of(analyzer)) is not None:
+        segments = range(recording.get_num_segments())
+        clock["recording"] = [float(recording.sample_index_to_time(0, n)) for n in segments]
+    return clock
+
+
 def _properties(analyzer: Any) -> pd.DataFrame:
-    values = {
-        key: analyzer.sorting.get_property(key) for key in analyzer.sorting.get_property_keys()
-    }
-    return pd.DataFrame(
-        {k: v for k, v in values.items() if np.ndim(v) == 1}, range(len(analyzer.unit_ids))
-    )
+    sorting = analyzer.sorting
+    values = {key: sorting.get_property(key) for key in sorting.get_property_keys()}
+    return unit_table(values, len(sorting.unit_ids))
 
 
 def _labels(analyzer: Any) -> dict[str, list[str]]:
@@ -192,12 +216,13 @@ def _labels(analyzer: Any) -> dict[str, list[str]]:
     return {name: own for name, own in words.items() if set(own) - {"", "False"}}
 
 
-def _pack(result: Result, fingerprint: str, labels: dict[str, list[str]]) -> dict[str, np.ndarray]:
+def _pack(result: Result, analyzer: Any) -> dict[str, np.ndarray]:
     """Plain numeric arrays only: some formats alter DataFrames and text."""
     header = {
         "format_version": _FORMAT_VERSION,
-        "fingerprint": fingerprint,
-        "labels": labels,
+        "fingerprint": _fingerprint(analyzer),
+        "labels": _labels(analyzer),
+        "clock": _clock(analyzer),
         "parameters": result.parameters,
         "warnings": result.warnings,
         "unit_ids": result.unit_ids.tolist(),

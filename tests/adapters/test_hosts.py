@@ -217,3 +217,27 @@ def test_a_missing_host_gives_the_install_command(result, monkeypatch, host, con
     monkeypatch.setitem(sys.modules, host, None)
     with pytest.raises(ConvSeqError, match=rf'pip install "convseq\[{host}\]"'):
         getattr(convseq, convert)(result)
+
+
+@pytest.mark.parametrize("kind", ["memory", "binary_folder", "zarr"])
+def test_a_compute_that_fails_keeps_the_earlier_result(samples, tmp_path, kind):
+    folder = None if kind == "memory" else tmp_path / "a.zarr"
+    analyzer = analyzer_of(sorting_of(samples), format=kind, folder=folder)
+    result = analyzer.compute("convseq", window=0.4).get_data()
+    for options in ({"window": -1}, {"windw": 1}, {"epochs": [[900, 999]]}, {"units": [99]}):
+        with pytest.raises(ConvSeqError):
+            analyzer.compute("convseq", **options)
+    for own in (analyzer, si.load_sorting_analyzer(folder, format=kind) if folder else analyzer):
+        assert own.get_extension("convseq").get_data() == result
+    analyzer.delete_extension("convseq")
+    assert not analyzer.has_extension("convseq")
+
+
+@pytest.mark.parametrize("part", ["recording", "sorting"])
+def test_a_shifted_clock_makes_the_result_stale(samples, part):
+    analyzer = analyzer_of(sorting_of(samples))
+    before = analyzer.compute("convseq", window=0.4).get_data().events["peak_time"]
+    getattr(analyzer, part).shift_times(100)
+    assert analyzer.get_extension("convseq").is_stale
+    after = analyzer.compute("convseq", window=0.4).get_data().events["peak_time"]
+    np.testing.assert_allclose(after, before + 100, atol=0.01)

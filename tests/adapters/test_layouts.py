@@ -13,7 +13,8 @@ import pytest
 import quantities as pq
 import scipy.io
 import spikeinterface.core as si
-from hypothesis import given, settings
+from helpers import SEEDED, cells, contents
+from hypothesis import given
 from hypothesis import strategies as st
 from spikeinterface.extractors import read_phy
 
@@ -21,20 +22,6 @@ import convseq.spikeinterface
 from convseq import ConvSeqError, ConvSeqWarning, bin_spikes, load_spikes
 
 UNITS = {"a": [2.5, 3.25, 9.5], "b": [0.5, 4.75], "c": [1.25, 1.5, 2.25, 8.5]}
-SEEDED = settings(derandomize=True, deadline=None, max_examples=150, database=None)
-
-
-def contents(spikes):
-    return dict(zip(spikes.unit_ids.tolist(), (t.tolist() for t in spikes.times), strict=True))
-
-
-@pytest.fixture
-def table(tmp_path):
-    def read(text, **options):
-        (tmp_path / "table.csv").write_text(text)
-        return load_spikes(tmp_path / "table.csv", **options)
-
-    return read
 
 
 def test_units_numbered_within_a_channel(table):
@@ -266,12 +253,6 @@ def test_any_query_selects_or_is_clearly_refused(words):
         assert 0 < load_spikes(LABELLED, units="".join(words)).n_units <= 4
     except ConvSeqError as error:
         assert "\n" not in str(error)
-
-
-def cells(items, shape):
-    made = np.empty(len(items), object)
-    made[:] = [np.array(item, float)[:, None] for item in items]
-    return made.reshape(shape)
 
 
 def test_matlab_structs_and_cells_in_every_version(tmp_path):

@@ -1,9 +1,9 @@
 """Spikes out of NWB files."""
 
+import io as streams
 import json
 import subprocess
 import sys
-from datetime import UTC, datetime
 from pathlib import Path
 
 import h5py
@@ -12,22 +12,15 @@ import pynwb
 import pytest
 import remfile
 import zarr
+from helpers import blank, saved, with_units
+from pynwb.behavior import EyeTracking, Position, SpatialSeries
 from pynwb.misc import Units
 from pynwb.ophys import Fluorescence, ImageSegmentation, OpticalChannel
 
 import convseq
 from convseq import ConvSeqError, ConvSeqWarning, bin_spikes, load_spikes
 from convseq.adapters.nwb import read
-
-
-def blank():
-    return pynwb.NWBFile("test", "test", datetime(2024, 1, 1, tzinfo=UTC))
-
-
-def saved(nwbfile, path):
-    with pynwb.NWBHDF5IO(path, "w") as io:
-        io.write(nwbfile)
-    return path
+from convseq.data.spikes import behaviour_of
 
 
 def assert_same(spikes, trains):
@@ -242,3 +235,102 @@ def test_a_real_series_loads_by_name(shared):
     series = str(refusal.value).split(": ")[1].split(",")[0]
     assert load_spikes(path, series=series, include_noise=True).n_units == 15
     assert load_spikes(path, series=series).n_units == 7  # those that its iscell accepts
+
+
+def test_several_probes_are_read_together_and_stored(run, tmp_path, trains):
+    nwbfile = blank()
+    for name, own in (("probe0", trains[:8]), ("probe1", trains[8:])):
+        nwbfile.create_processing_module(name, "").add(with_units(Units(name=name), own))
+    path = saved(nwbfile, tmp_path / "x.nwb")
+    spikes = load_spikes(path, table=["probe0", "probe1"])
+    assert_same(spikes, trains)
+    assert spikes.unit_ids[[0, 8]].tolist() == ["probe0_0", "probe1_0"]
+    assert load_spikes(spikes, units="table == 'probe0'").n_units == 8
+    assert run("detect x.nwb --table probe0 --table probe1 --window 0.4 --in-place")[0] == 0
+    stored = convseq.read_nwb(path)
+    assert stored.sequences["n_members"].tolist() == [15]
+    assert convseq.apply_sequences(stored, path).events.equals(stored.events)
+
+
+def imaged(onsets):
+    """A plane for each half of the cells, the second half a frame later. One ROI is not valid."""
+    nwbfile = blank()
+    plane = nwbfile.create_imaging_plane(
+        name="plane", optical_channel=OpticalChannel("green", "", 500.0), description="",
+        device=nwbfile.create_device(name="scope"), excitation_lambda=900.0, indicator="GCaMP",
+        location="CA1",
+    )  # fmt: skip
+    segmentation, fluorescence = ImageSegmentation(), Fluorescence()
+    nwbfile.create_processing_module("ophys", "").add([segmentation, fluorescence])
+    for n, own in enumerate(np.split(onsets, 2)):
+        rois = segmentation.create_plane_segmentation("", plane, f"cells{n}")
+        rois.add_column("valid_roi", "")
+        for roi in range(len(own)):
+            rois.add_roi(pixel_mask=[(roi, 0, 1.0)], valid_roi=(n, roi) != (1, 0))
+        region = rois.create_roi_table_region(description="", region=list(range(len(own))))
+        fluorescence.create_roi_response_series(
+            f"plane{n}", own.T.astype(int), region, "a.u.", starting_time=n / 20, rate=10.0
+        )
+    return nwbfile
+
+
+def test_several_planes_share_their_frames_and_invalid_rois_are_left_out(tmp_path):
+    onsets = np.random.default_rng(0).random((6, 200)) < 0.1
+    path = saved(imaged(onsets), tmp_path / "x.nwb")
+    with pytest.warns(ConvSeqWarning, match="1 ROIs marked as not cells .*plane1_0"):
+        spikes = load_spikes(path, series=["plane0", "plane1"])
+    np.testing.assert_array_equal(bin_spikes(spikes, 0.1).to_dense(), np.delete(onsets, 3, 0))
+
+
+@pytest.mark.filterwarnings("ignore:.*xperimental")
+def test_an_enumerated_column_is_read_as_its_words(tmp_path):
+    nwbfile = blank()
+    nwbfile.add_unit_column("quality", "", enum=True)
+    for quality in ("mua", "noise", "good"):
+        nwbfile.add_unit(spike_times=[1.0, 2.0], quality=quality)
+    assert load_spikes(nwbfile).unit_ids.tolist() == [0, 2]
+    path = saved(nwbfile, tmp_path / "x.nwb")
+    assert load_spikes(path).metadata["quality"].to_dict() == {0: "mua", 2: "good"}
+
+
+def test_milliseconds_are_flagged_and_stored_events_stay_in_seconds(tmp_path, trains):
+    nwbfile = with_units(blank(), [t * 1000 for t in trains], obs_intervals=[[0.0, 60_000.0]])
+    nwbfile.add_trial(1000.0, 30_000.0)
+    nwbfile.add_trial(40_000.0, np.nan)
+    path = saved(nwbfile, tmp_path / "x.nwb")
+    with pytest.raises(ConvSeqError, match="implausible.*time_unit"):
+        bin_spikes(path, 0.01)
+    result = convseq.detect_sequences(load_spikes(path, time_unit="ms"), window=0.4)
+    convseq.write_nwb(result, path)
+    spikes = load_spikes(path, time_unit="ms")
+    np.testing.assert_array_equal(
+        spikes.named_epochs["convseq_seq0"][:, 0], result.events["start_time"]
+    )
+    with pytest.warns(ConvSeqWarning, match="1 of the 2 epochs have no start or stop"):
+        assert bin_spikes(spikes, 1, epochs="trials").epochs.tolist() == [[1, 30]]
+
+
+def test_gaze_is_not_position_and_a_fast_series_is_not_streamed(tmp_path, trains):
+    def series(name, samples):
+        return SpatialSeries(
+            name=name, data=np.ones((samples, 2)), reference_frame="", rate=samples / 60
+        )
+
+    nwbfile = with_units(blank(), trains)
+    nwbfile.create_processing_module("behavior", "").add(
+        [
+            EyeTracking(series("position", 600)),
+            Position([series("xy", 600), series("wheel", 400_000)]),
+        ]
+    )
+    path, fetched = saved(nwbfile, tmp_path / "x.nwb"), []
+
+    class Counted(streams.FileIO):
+        def readinto(self, buffer):
+            fetched.append(len(buffer))
+            return super().readinto(buffer)
+
+    with Counted(path) as file, pynwb.NWBHDF5IO(file=h5py.File(file), mode="r") as io:
+        spikes = load_spikes(io.read())
+    assert list(behaviour_of(spikes).signals) == ["xy (meters)"] and "wheel" in spikes.reading
+    assert 0 < sum(fetched) < path.stat().st_size / 5

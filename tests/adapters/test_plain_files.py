@@ -6,15 +6,12 @@ import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse
+from helpers import contents
 
 from convseq import ConvSeqError, ConvSeqWarning, bin_spikes, load_spikes
 
 CLEAN = "unit,time\n7,0.5\n2,1.25\n7,1002.125\n"
 EXPECTED = {2: [1.25], 7: [0.5, 1002.125]}
-
-
-def contents(spikes):
-    return dict(zip(spikes.unit_ids.tolist(), (t.tolist() for t in spikes.times), strict=True))
 
 
 def read(tmp_path, text, **options):
@@ -100,7 +97,7 @@ def test_array_files(tmp_path):
     for path in tmp_path.iterdir():
         np.testing.assert_array_equal(bin_spikes(path, 0.1).to_dense(), matrix)
     np.savez(tmp_path / "two.npz", first=matrix, second=~matrix)
-    with pytest.raises(ConvSeqError, match="first .* second"):
+    with pytest.raises(ConvSeqError, match="first, second"):
         bin_spikes(tmp_path / "two.npz", 0.1)
     assert (
         load_spikes(tmp_path / "two.npz", variable="second", bin_size=1).n_spikes == (~matrix).sum()

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -14,7 +15,8 @@ import pynapple as nap
 import pynwb
 import pytest
 from hdmf.common import DynamicTable, DynamicTableRegion
-from hypothesis import given, settings
+from helpers import SEEDED
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import convseq
@@ -98,7 +100,8 @@ def test_every_format_opens_works_and_can_be_replaced(version, trains, tmp_path)
         in convseq.write_report(stored, tmp_path / "page.html", source=spikes).read_text()
     )
     write_nwb(stored, path, overwrite=True)
-    assert read_nwb(path) == stored
+    copies = [read_nwb(own) for own in tmp_path.glob("*.earlier.convseq.nwb")]
+    assert read_nwb(path) == stored and copies == [stored] * (version < 3)
 
 
 @pytest.mark.parametrize("version", [1, 2])
@@ -111,6 +114,68 @@ def test_a_users_column_with_a_newer_name_is_not_replaced(version, tmp_path):
     with pytest.raises(convseq.ConvSeqError, match="was edited after"):
         write_nwb(read_nwb(path), path, overwrite=True)
     assert path.read_bytes() == before
+
+
+def places_in(path):
+    """Every object under the module, and every attribute, as (path, attribute or None)."""
+    with h5py.File(path) as file:
+        module, names = file["processing/convseq"], ["."]
+        module.visit(names.append)
+        return [(name, key) for name in names for key in (None, *module[name].attrs)]
+
+
+def alter(module, name, key, how, number):
+    item = module[name]
+    if how == "add" and key is None and isinstance(item, h5py.Group):
+        free = [n for n in ("unit", "timestamps", "starting_time", "bits", "mine") if n not in item]
+        item[free[number % len(free)]] = [1]
+    elif how == "remove" and (key or name != "."):
+        (item.attrs if key else module).__delitem__(key or name)
+    elif how == "add" or key or isinstance(item, h5py.Group):
+        item.attrs[key if key and how != "add" else "note"] = "mine"
+    else:
+        cell = np.unravel_index(number % item.size, item.shape)
+        item[cell] = "mine" if item.dtype == object else not item[cell]
+
+
+@settings(SEEDED, max_examples=80)
+@given(
+    version=st.sampled_from([1, 2, 3, 3, 3]),
+    how=st.sampled_from(["add", "remove", "change", "change"]),
+    number=st.integers(0, 10**6),
+    data=st.data(),
+)
+def test_any_edit_under_a_module_blocks_its_replacement(
+    tmp_path_factory, version, how, number, data
+):
+    original = DATA / f"format-{version}.nwb"
+    name, key = data.draw(st.sampled_from(places_in(original)))
+    # Earlier formats have no seal. Their values are kept in a copy instead.
+    assume(version == 3 or how == "add" or key not in (None, "colnames", "rate"))
+    path = Path(shutil.copy(original, tmp_path_factory.getbasetemp() / "any-edit.nwb"))
+    with h5py.File(path, "r+") as file:
+        alter(file["processing/convseq"], name, key, how, number)
+    content = path.read_bytes()
+    with pytest.raises(ConvSeqError, match="not replaced"):
+        write_nwb(read_nwb(original), path, overwrite=True)
+    assert path.read_bytes() == content
+
+
+def test_a_module_that_pynwb_wrote_or_exported_is_replaceable_until_edited(result, recording):
+    with pynwb.NWBHDF5IO(recording, "r+") as io:
+        write_nwb(result, nwbfile := io.read())
+        ranks = nwbfile.processing["convseq"]["convseq_units"]["rank"].data
+        ranks[0] += 1
+        with pytest.raises(ConvSeqError, match="was edited"):
+            write_nwb(result, nwbfile, overwrite=True)
+        ranks[0] -= 1
+        io.write(nwbfile)
+    copy = recording.with_name("copy.nwb")
+    with pynwb.NWBHDF5IO(recording) as source, pynwb.NWBHDF5IO(copy, "w") as target:
+        target.export(source)
+    for path in (recording, copy):
+        write_nwb(second := replace(result, warnings=("second",)), path, overwrite=True)
+        assert read_nwb(path) == second
 
 
 def test_pynapple_shows_the_phase_as_a_tsd(result, recording):

@@ -7,7 +7,6 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import dask
-import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -177,15 +176,3 @@ def test_a_client_waits_for_a_worker_and_outlives_one():
         client.sync(next(iter(local.workers.values())).close)
         local.scale(2)
         assert answer.result(60) == [1, 2, 3, 4, 5, 6]
-
-
-def test_batch_sees_labels_change_anywhere_in_a_folder(trains, tmp_path):
-    folder = tmp_path / "sorted" / "sorter_output"
-    folder.mkdir(parents=True)
-    np.save(folder / "spike_times.npy", np.rint(np.concatenate(trains) * 30_000).astype(int))
-    np.save(folder / "spike_clusters.npy", np.repeat(range(30), list(map(len, trains))))
-    (folder / "params.py").write_text("sample_rate = 30000")
-    (job,) = batch.plan([folder.parent], None, {}, {"window": 0.4}, False)
-    assert [batch._analyse(job)["status"] for _ in range(2)] == ["done", "skipped"]
-    (folder / "cluster_group.tsv").write_text("cluster_id\tgroup\n3\tnoise\n")
-    assert "older input" in batch._analyse(job)["message"]

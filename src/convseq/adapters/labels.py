@@ -1,52 +1,70 @@
 """Units that their source marks as no cell: noise clusters and rejected ROIs."""
 
 import re
-from dataclasses import replace
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from convseq.data.spikes import Spikes, take_units
+from convseq.adapters.names import plain
+from convseq.data.query import as_words
+from convseq.data.spikes import Spikes, take_units, with_notes
 from convseq.errors import ConvSeqError, listing
 
 _LABEL = re.compile(
     r"(cluster|unit|phy|manual)?(quality|group)|.*(label|labels|unittype|prediction|curation)"
 )
-_ACCEPTED = re.compile(r"iscell|(is)?accepted")
+_ACCEPTED = re.compile(r"iscell|(is)?accepted|(is)?valid(roi|cell)?")
 _REJECTED = re.compile(r"(is)?(noise|artifact|artefact|rejected)")
+_NOISE = ("noise", "artifact", "artefact", "rejected")
 _UNLABELLED = ("", "unsorted", "nan", "none")
+
+
+def unit_table(arrays: Mapping[str, Any], n_units: int) -> pd.DataFrame:
+    """Those arrays that hold one plain value for each unit."""
+    columns = {}
+    for name, values in arrays.items():
+        if plain(name) == "iscell" and np.shape(values) == (n_units, 2):  # as suite2p keeps it
+            columns["iscell"], columns["iscell_probability"] = values[:, 0] > 0, values[:, 1]
+        elif np.size(values) == n_units and n_units in np.shape(values):
+            columns[name] = np.ravel(values)
+    return pd.DataFrame(columns, index=range(n_units))
 
 
 def label_columns(metadata: pd.DataFrame) -> list[str]:
     """The columns that judge a unit's quality."""
     patterns = (_LABEL, _ACCEPTED, _REJECTED)
-    return [name for name in metadata if any(p.fullmatch(_plain(name)) for p in patterns)]
+    return [name for name in metadata if any(p.fullmatch(plain(name)) for p in patterns)]
 
 
-def _plain(name: object) -> str:
-    return re.sub(r"[\W_]", "", str(name).lower())
+def _as_words(column: pd.Series) -> pd.Series:
+    return column.astype(object).map(lambda value: str(as_words(value)).lower()).astype(str)
 
 
 def is_noise(metadata: pd.DataFrame) -> np.ndarray:
-    """Where a unit has a curated `quality`, that overrules the labels that programs gave it."""
-    noise, curated = np.zeros((2, len(metadata)), bool), np.zeros(len(metadata), bool)
-    for name in label_columns(metadata):
-        column, plain = metadata[name], _plain(name)
-        words = column.map(
-            lambda v: v.decode("utf-8", "replace") if isinstance(v, bytes) else str(v)
-        )
-        words = words.astype(str).str.strip().str.lower()
-        if _LABEL.fullmatch(plain):
-            marked = words.isin(["noise", "artifact", "artefact", "rejected"])
+    """A person's label overrules those that programs gave a unit. Nothing else overrules."""
+    labels = {plain(name): _as_words(metadata[name]) for name in label_columns(metadata)}
+    # Kilosort copies its own labels into the columns that curation later changes.
+    by_hand = [
+        own
+        for name in ("group", "quality")
+        if (own := labels.get(name)) is not None and own.str.contains("^[a-z]|^$").all()
+        and (name == "quality" or own.isin(["good", "mua", "noise"]).any())
+    ]  # fmt: skip
+    curated, rejected, judged = np.zeros((3, len(metadata)), bool)
+    if by_hand:
+        curated = ~by_hand[0].isin(_UNLABELLED).to_numpy()
+        curated &= "kslabel" not in labels or (by_hand[0] != labels["kslabel"])[curated].any()
+    for name, words in labels.items():
+        if not _LABEL.fullmatch(name):
+            marks = ["0", "0.0", "false"] if _ACCEPTED.fullmatch(name) else ["1", "1.0", "true"]
+            rejected |= words.isin(marks).to_numpy()
+        elif name == "quality" or any(words is own for own in by_hand):
+            rejected |= words.isin(_NOISE).to_numpy()
         else:
-            marked = words.isin(
-                ["0", "0.0", "false"] if _ACCEPTED.fullmatch(plain) else ["1", "1.0", "true"]
-            )
-        by_program = bool(_LABEL.fullmatch(plain)) and plain != "quality"
-        noise[int(by_program)] |= marked.to_numpy()
-        if plain == "quality" and column.dtype.kind not in "iuf":
-            curated = ~words.isin(_UNLABELLED).to_numpy()
-    answer: np.ndarray = noise[0] | (noise[1] & ~curated)
+            judged |= words.isin(_NOISE).to_numpy()
+    answer: np.ndarray = rejected | (judged & ~curated)
     return answer
 
 
@@ -54,10 +72,11 @@ def without_noise(spikes: Spikes) -> Spikes:
     """Leave those units out, and say so."""
     if not (noise := is_noise(spikes.metadata)).any():
         return spikes
-    rois = any(_ACCEPTED.fullmatch(_plain(name)) for name in spikes.metadata)
+    rois = any(_ACCEPTED.fullmatch(plain(name)) for name in spikes.metadata)
     what = "ROIs marked as not cells" if rois else "clusters labelled noise"
     remedy = "Give include_noise=True (--include-noise) to keep them."
     if noise.all():
         raise ConvSeqError(f"All {len(noise)} units are {what}. {remedy}")
     note = f"{noise.sum()} {what} were left out ({listing(spikes.unit_ids[noise])}). {remedy}"
-    return replace(take_units(spikes, np.flatnonzero(~noise)), warnings=(*spikes.warnings, note))
+    kept = take_units(spikes, np.flatnonzero(~noise), f"{noise.sum()} {what} left out")
+    return with_notes(kept, [note])

@@ -1,26 +1,22 @@
 """The door: recognise a source, hand it to its adapter, and select its units."""
 
-import inspect
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from convseq.adapters.files import alf, mclust, neurosuite, phy, saved_sortings, suite2p
-from convseq.adapters.files.arrays import cell_explorer_file
+from convseq.adapters.files.arrays import cell_explorer_files
 from convseq.adapters.labels import without_noise
+from convseq.adapters.reading import Reading
 from convseq.adapters.shapes.trains import quantity_seconds
-from convseq.data import limits
-from convseq.data.options import bin_seconds
+from convseq.data.options import checked_reading
 from convseq.data.raster import Raster, as_spikes
-from convseq.data.result import Result
-from convseq.data.settings import positive_number
-from convseq.data.spikes import Spikes, matched, origin_of, rows_of, take_units, with_origin
+from convseq.data.spikes import Spikes, rows_of, take_units, with_origin
 from convseq.errors import ConvSeqError, listing, warn
 
 _HOSTS = {
@@ -36,9 +32,17 @@ _SUFFIXES = {
     **dict.fromkeys((".csv", ".tsv", ".txt", ".tab"), "tables.read:from_text"),
     **dict.fromkeys((".npy", ".npz", ".mat"), "files.arrays:from_array_file"),
 }
-_MOST_HERTZ = 1e12
-_ENOUGH_UNITS = 10
-_SAME_RATES = 0.3  # the rank correlation that the same cells keep even between running and sleep
+# Formats of several files, by what finds them. Where a folder holds several, the first is read.
+_FOLDERS: dict[str, tuple[Callable[[Path], Any], str]] = {
+    "Phy or Kilosort output": (phy.find_folder, "files.phy:from_phy"),
+    "A saved sorting": (saved_sortings.is_saved_sorting, "files.saved_sortings:from_saved"),
+    "CellExplorer's file": (cell_explorer_files, "files.arrays:from_array_file"),
+    "Neurosuite's files": (neurosuite.shanks, "files.neurosuite:from_neurosuite"),
+    "MClust's files": (mclust.t_files, "files.mclust:from_mclust"),
+    "ALF files": (alf.times_files, "files.alf:from_alf"),
+    "suite2p's output": (suite2p.planes_in, "files.suite2p:from_suite2p"),
+}
+_VENDOR = "hosts.neo:from_vendor_file"
 
 
 def load_spikes(
@@ -47,8 +51,8 @@ def load_spikes(
     units: str | Iterable[Any] | None = None,
     time_unit: str | None = None,
     sampling_frequency: float | None = None,
-    table: str | None = None,
-    series: str | None = None,
+    table: str | Sequence[str] | None = None,
+    series: str | Sequence[str] | None = None,
     threshold: float | None = None,
     bin_size: float | None = None,
     start_time: float | None = None,
@@ -77,7 +81,8 @@ def load_spikes(
     sampling_frequency
         In Hz, for times that are sample numbers. For a matrix, its columns per second.
     table, series
-        NWB: the name or path of the Units table or RoiResponseSeries, if there are several.
+        NWB: the name or path of the Units table or RoiResponseSeries, if there are several. A list
+        reads several probes or planes together; ids that clash get their table's name.
     threshold
         Continuous traces: an event is a rise through this many robust SDs above the median.
         The default is 3.
@@ -85,9 +90,11 @@ def load_spikes(
         Matrices: seconds per column, and the time of the first column in seconds (0).
     variable
         .npz and .mat files: the array to read, if there are several, such as ``"spikes.times"``.
+        Tables with a row for each unit and frame: the column of values.
     unit_column, time_column
         Tables: the name or position of each column, if the header does not make them clear.
-        Units that are numbered within a channel take both, as in ``"channel,unit"``.
+        Units that are numbered within a channel take both, as in ``"channel,unit"``. With a
+        `layout`, 0 says that each unit's first number is its id.
     encoding, decimal
         Text tables: the encoding and the decimal mark, if the file leaves them ambiguous.
     include_noise
@@ -99,7 +106,7 @@ def load_spikes(
     Returns
     -------
     Spikes
-        Times in float64 seconds on the source's clock.
+        Times in float64 seconds on the source's clock. Its ``reading`` says how they were read.
     """
     options = {name: value for name, value in locals().items() if value is not None}
     spikes = spikes_of(options.pop("source"), None, **options)
@@ -117,57 +124,15 @@ def spikes_of(
     source: Any, bin_size: Any, /, units: str | Iterable[Any] | None = None, **options: Any
 ) -> Spikes:
     """Read a source for a function whose `bin_size` is also the column length of a matrix."""
-    keep_noise = options.pop("include_noise", False)
-    spikes = _read(source, options, bin_size)
-    if keep_noise and "options" in origin_of(spikes):
-        spikes = with_origin(
-            spikes, options={**origin_of(spikes)["options"], "include_noise": True}
-        )
+    keep_noise = options.pop("include_noise", False) or isinstance(source, (Spikes, Raster))
+    spikes = read(source, options, {"bin_size": bin_size})
     # Units that are asked for by id are wanted, whatever their labels.
-    if not (
-        keep_noise or isinstance(source, (Spikes, Raster)) or not isinstance(units, str | None)
-    ):
+    if not keep_noise and isinstance(units, str | None):
         spikes = without_noise(spikes)
-    return _select(spikes, units)
-
-
-def spikes_for(result: Result, source: Any, bin_size: float, *, compare: bool = False) -> Spikes:
-    """The source's trains in the order of a result's units. Those that it lacks are empty.
-
-    With `compare`, a source that looks like another sorting gets a warning.
-    """
-    spikes = _read(source, {}, bin_size)
-    fitted = result.parameters["source"]
-    taken = matched(spikes, result.unit_ids, np.array(fitted["rows"]))
-    if compare and (cause := _other_sorting(fitted, taken)):
-        note = (
-            f"{cause} Units are matched by id, so the events mean something only if both were "
-            "sorted together or their ids were matched."
-        )
-        return replace(taken, warnings=(*taken.warnings, note))
-    return taken
-
-
-def _other_sorting(fitted: Mapping[str, Any], spikes: Spikes) -> str | None:
-    """Why these spikes may have been sorted apart from those of a fit."""
-    now, counts = origin_of(spikes), pd.Series([len(train) for train in spikes.times])
-    before = pd.Series(fitted.get("spike_counts", []), dtype=float).reindex(counts.index)
-    if (counts == before).mean() > 0.5:
-        return None
-    for key, what in (("identifier", "the session"), ("path", "the source")):
-        if key in fitted and key in now:
-            same = fitted[key] == now[key] and (key == "identifier" or before.isna().all())
-            return (
-                None
-                if same
-                else f"The fit is from {what} {fitted[key]!r}, and these are other spikes."
-            )
-    both = pd.concat([counts, before], axis=1)[counts > 0].rank()
-    if len(both) >= _ENOUGH_UNITS and both.corr().iloc[0, 1] < _SAME_RATES:
-        return (
-            "The units' firing rates here are unrelated to those in the fit, as in another sorting."
-        )
-    return None
+    if units is None:
+        return spikes
+    rows = rows_of(spikes.unit_ids, spikes.metadata, units)
+    return take_units(spikes, rows, f"selected among {spikes.n_units:,}")
 
 
 def as_seconds(value: Any) -> Any:
@@ -177,56 +142,71 @@ def as_seconds(value: Any) -> Any:
     return [as_seconds(item) for item in value] if isinstance(value, (list, tuple)) else value
 
 
-def _select(spikes: Spikes, units: str | Iterable[Any] | None) -> Spikes:
-    return (
-        spikes
-        if units is None
-        else take_units(spikes, rows_of(spikes.unit_ids, spikes.metadata, units))
-    )
-
-
-def _read(source: Any, options: dict[str, Any], column_length: Any = None) -> Spikes:
+def read(source: Any, given: Mapping[str, Any], defaults: Mapping[str, Any]) -> Spikes:
+    """Every unit of a source. The `given` options must apply to it, and the `defaults` may."""
     if isinstance(source, (Spikes, Raster)):
-        if options:
+        if given:
             raise ConvSeqError(
-                f"{listing(options)} cannot apply to spikes that are already loaded. Leave it out."
+                f"{listing(given)} cannot apply to spikes that are already loaded. Leave it out."
             )
         return source if isinstance(source, Spikes) else as_spikes(source)
-    if isinstance(source, (str, os.PathLike)):
-        source = _existing(source)
-    reader = _reader(
-        _reader_for_path(source) if isinstance(source, Path) else _reader_for_object(source)
+    given, defaults = (
+        checked_reading({name: as_seconds(value) for name, value in own.items()})
+        for own in (given, defaults)
     )
-    accepted = list(inspect.signature(reader).parameters)[1:]
-    if unused := [name for name in options if name not in accepted]:
-        raise ConvSeqError(
-            f"{listing(unused)} does not apply to this source. Its options are: "
-            f"{listing(accepted) or 'none'}."
-        )
-    if "bin_size" in options:
-        options["bin_size"] = bin_seconds("bin_size", as_seconds(options["bin_size"]))
-    elif column_length is not None and "bin_size" in accepted:
-        options["bin_size"] = bin_seconds("bin_size", as_seconds(column_length))
-    for name in ("sampling_frequency", "threshold"):
-        if name in options:
-            options[name] = positive_number(name, options[name])
-    if not 1 / limits.MAX_SECONDS <= options.get("sampling_frequency", 1) <= _MOST_HERTZ:
-        raise ConvSeqError(
-            f"sampling_frequency of {options['sampling_frequency']:g} is implausible. Give it in "
-            "Hz."
-        )
-    if "start_time" in options:
-        options["start_time"] = float(as_seconds(options["start_time"]))
+    reading, facts = Reading(given, defaults), {}
     try:
-        spikes = reader(source, **options)
+        if isinstance(source, (str, os.PathLike)):
+            facts["path"] = str((source := _existing(source)).resolve())
+            spikes = _from_path(source, reading)
+        else:
+            spikes = _call(_reader_for_object(source), source, reading)
     except OSError as error:
         raise ConvSeqError(
             f"Cannot read {error.filename or source}: {error.strerror or error}. Check the file "
             "and its permissions."
         ) from error
-    if isinstance(source, Path):
-        spikes = with_origin(spikes, path=str(source.resolve()), options=options)
+    if unused := [name for name in given if name not in reading.consulted]:
+        raise ConvSeqError(
+            f"{listing(unused)} does not apply to this source. Its options are: "
+            f"{listing(reading.consulted, 20) or 'none'}."
+        )
+    options = {name: value for name, value in reading.consulted.items() if value is not None}
+    spikes = with_origin(spikes, **facts, options=options, reading=reading.sentence(spikes.n_units))
+    notes = tuple(dict.fromkeys((*reading.notes, *spikes.warnings)))
+    return replace(spikes, warnings=notes, _assumed_seconds=reading.assumed_seconds)
+
+
+def is_whole_file(path: Path) -> bool:
+    """Whether a file is read alone, and does not stand for the others in its folder."""
+    return path.is_file() and not any(find(path) for find, _ in _FOLDERS.values())
+
+
+def _call(reader: str, source: Any, reading: Reading) -> Spikes:
+    module, function = reader.split(":")
+    spikes: Spikes = getattr(import_module(f"convseq.adapters.{module}"), function)(source, reading)
     return spikes
+
+
+def _from_path(path: Path, reading: Reading) -> Spikes:
+    if any((path / name).exists() for name in (".zgroup", "zarr.json")):
+        is_sorting = saved_sortings.is_saved_sorting(path)
+        return _call(
+            "files.saved_sortings:from_saved" if is_sorting else "nwb.read:from_path", path, reading
+        )
+    formats = [name for name, (find, _) in _FOLDERS.items() if find(path)]
+    inner = [
+        f.name for f in sorted(path.glob("*/")) if f.name != "sorter_output" and phy.find_folder(f)
+    ]
+    if formats:
+        name = reading.choose("formats", None, *([own] for own in formats), inner)
+        return _call(_FOLDERS[name][1], path, reading)
+    try:
+        return _call(_SUFFIXES.get(path.suffix.lower() * path.is_file(), _VENDOR), path, reading)
+    except ConvSeqError:
+        if not inner:
+            raise
+    return phy.from_phy(path / reading.choose("folders of a sorter", None, inner), reading)
 
 
 def _existing(source: str | os.PathLike[str]) -> Path:
@@ -241,34 +221,6 @@ def _existing(source: str | os.PathLike[str]) -> Path:
     return path
 
 
-def _reader(name: str) -> Callable[..., Spikes]:
-    module, function = name.split(":")
-    reader: Callable[..., Spikes] = getattr(import_module(f"convseq.adapters.{module}"), function)
-    return reader
-
-
-def _reader_for_path(path: Path) -> str:
-    if phy.find_folder(path):
-        return "files.phy:from_phy"
-    if saved_sortings.is_saved_sorting(path):
-        return "files.saved_sortings:from_saved"
-    if cell_explorer_file(path):
-        return "files.arrays:from_array_file"
-    labs = {
-        "neurosuite": neurosuite.shanks,
-        "mclust": mclust.t_files,
-        "alf": alf.alf_folders,
-        "suite2p": suite2p.planes_in,
-    }
-    if lab := next((name for name, find in labs.items() if find(path)), None):
-        return f"files.{lab}:from_{lab}"
-    if path.is_dir() and any((path / name).exists() for name in (".zgroup", "zarr.json")):
-        return "nwb.read:from_path"
-    return _SUFFIXES.get(
-        path.suffix.lower() if path.is_file() else "", "hosts.neo:from_vendor_file"
-    )
-
-
 def _reader_for_object(source: Any) -> str:
     # Hosts are recognised by name, so that none is imported for another's objects.
     for kind in type(source).__mro__:
@@ -278,9 +230,7 @@ def _reader_for_object(source: Any) -> str:
         return "tables.read:from_frame"
     if len(getattr(source, "shape", ())) == 2:
         return "shapes.matrices:from_matrix"
-    if isinstance(source, (Mapping, list, tuple)) or getattr(source, "dtype", None) == np.dtype(
-        object
-    ):
+    if isinstance(source, (Mapping, list, tuple)) or getattr(source, "dtype", None) == "O":
         first = next(iter(source.values() if isinstance(source, Mapping) else source), None)
         from_neo = type(first).__module__.startswith("neo.") and not isinstance(source, Mapping)
         return "hosts.neo:from_neo" if from_neo else "shapes.trains:from_trains"

@@ -6,10 +6,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from convseq.adapters.load import fresh_warnings, spikes_for
+from convseq.adapters.epochs import with_epochs
+from convseq.adapters.load import fresh_warnings
 from convseq.analysis import binning, describe
+from convseq.analysis.cautions import with_cautions
 from convseq.analysis.replay import scan_replays, speeds_for
 from convseq.analysis.scan import Scanning, scan_published, scan_refined
+from convseq.analysis.sources import spikes_for
 from convseq.core.kernel.runner import Runner
 from convseq.core.scan.replay import step_of
 from convseq.data import limits
@@ -39,8 +42,9 @@ def apply_sequences(
     result
         The fitted sequences.
     source
-        Anything that :func:`load_spikes` takes. Units are matched by id. A matrix is taken to
-        have the result's bin size; for another, load it with :func:`load_spikes` first.
+        Anything that :func:`load_spikes` takes. Units are matched by id. The fit's own source is
+        read with the fit's options. Another matrix is taken to have the result's bin size; for
+        other options, load it with :func:`load_spikes` first.
     epochs
         The time to scan, as in :func:`detect_sequences`; by default the whole source.
     speeds
@@ -65,7 +69,7 @@ def apply_sequences(
         options = replace(options, speeds=checked_speeds(speeds))
     with Runner(device, progress, client) as runner:
         runner.say("Reading")
-        spikes = spikes_for(result, source, options.bin_size, compare=True)
+        spikes, epochs = with_epochs(spikes_for(result, source), epochs)
         raster = (_raster if speeds is None else _replay_raster)(result, spikes, epochs, options)
         job = Scanning(raster, *binning.recording_of(raster), options, runner)
         if not result.sequences["significant"].any():
@@ -80,6 +84,7 @@ def apply_sequences(
         else:
             scan = scan_refined if speeds is None else scan_replays
             applied = scan(fit, describe.templates_of(fit, raster), job)
+    applied = with_cautions(applied, spikes)
     warn(fresh_warnings(applied.warnings, source))
     return applied
 
@@ -90,7 +95,7 @@ def _raster(result: Result, spikes: Spikes, epochs: Any, options: Options) -> Ra
     else:
         spikes, size = binning.cleaned(spikes, options.bin_size)
     _check_frames(options.windows[0], size, 1)
-    return make_raster(spikes, size, binning.choose_epochs(spikes, epochs), options.windows[0])
+    return make_raster(spikes, size, epochs, options.windows[0])
 
 
 def _replay_raster(result: Result, spikes: Spikes, epochs: Any, options: Options) -> Raster:
@@ -102,7 +107,7 @@ def _replay_raster(result: Result, spikes: Spikes, epochs: Any, options: Options
     spikes, size = binning.cleaned(spikes, size)
     for window, own in zip(found["window"], speeds, strict=True):
         _check_frames(window, size, np.abs(own).max())
-    return make_raster(spikes, size, binning.choose_epochs(spikes, epochs), whole=True)
+    return make_raster(spikes, size, epochs, whole=True)
 
 
 def _check_frames(window: float, size: float, speed: float) -> None:

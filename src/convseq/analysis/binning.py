@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from convseq.adapters.epochs import with_epochs
 from convseq.adapters.load import as_seconds, fresh_warnings, spikes_of
 from convseq.analysis.artefacts import on_grid, without_copies, without_double_counts
 from convseq.core.kernel.timeline import Recording
@@ -12,7 +13,7 @@ from convseq.data import intervals, limits
 from convseq.data.options import bin_seconds
 from convseq.data.raster import Raster, bin_counts, make_raster, ones_of
 from convseq.data.spikes import Spikes, frame_of
-from convseq.errors import ConvSeqError, listing, warn
+from convseq.errors import ConvSeqError, warn
 
 _UNNOTICED_STEPS = 4  # a bin that holds more steps of rounded times than this does not feel them
 
@@ -39,7 +40,8 @@ def bin_spikes(
     """
     spikes = spikes_of(source, bin_size, units)
     size = bin_seconds("bin_size", as_seconds(bin_size))
-    raster = make_raster(spikes, choose_bin_size(spikes, size, size), choose_epochs(spikes, epochs))
+    spikes, chosen = with_epochs(spikes, epochs)
+    raster = make_raster(spikes, choose_bin_size(spikes, size, size), chosen)
     warn(fresh_warnings(raster.warnings, source))
     return raster
 
@@ -60,9 +62,8 @@ def cleaned(spikes: Spikes, size: float) -> tuple[Spikes, float]:
     return spikes, size if whole else choose_bin_size(spikes, None, size)
 
 
-def finest_bin(spikes: Spikes, epochs: Any) -> float:
+def finest_bin(spikes: Spikes, chosen: np.ndarray | None) -> float:
     """The shortest bin, in seconds, of which the time holds no more than can be counted."""
-    chosen = choose_epochs(spikes, epochs)
     return 2 * intervals.total(spikes.epochs if chosen is None else chosen) / limits.MAX_BINS
 
 
@@ -95,39 +96,3 @@ def choose_bin_size(spikes: Spikes, bin_size: Any, default: float) -> float:
             "Use a whole number of frames."
         )
     return size if abs(size / frame - frames) < 1e-12 else frames * frame
-
-
-def choose_epochs(spikes: Spikes, epochs: Any) -> np.ndarray | None:
-    """Epochs in any accepted form as sorted, disjoint seconds."""
-    if epochs is None:
-        return None
-    if isinstance(epochs, str):
-        if epochs not in spikes.named_epochs and (spans := _spans(epochs)):
-            return choose_epochs(spikes, spans)
-        if epochs not in spikes.named_epochs:
-            names = listing(spikes.named_epochs, 20) or "none; give (start, stop) times in seconds"
-            raise ConvSeqError(f"There are no epochs named {epochs!r}. This source has: {names}.")
-        rows: Any = spikes.named_epochs[epochs]
-    elif hasattr(epochs, "durations"):  # Neo
-        starts = as_seconds(epochs.times)
-        rows = np.c_[starts, starts + as_seconds(epochs.durations)]
-    elif hasattr(epochs, "start_time"):  # NWB, or a table of events
-        rows = np.c_[epochs["start_time"][:], epochs["stop_time"][:]]
-    elif hasattr(epochs, "start") and hasattr(epochs, "end"):  # pynapple
-        rows = np.c_[epochs.start, epochs.end]
-    else:
-        rows = as_seconds(epochs)
-    if not len(tidied := intervals.tidy(rows)):
-        raise ConvSeqError("The epochs hold no time. Give at least one (start, stop) in seconds.")
-    return tidied
-
-
-def _spans(text: str) -> list[list[float]] | None:
-    """START:STOP[,START:STOP...] as rows. A name such as "14:30" is looked up first."""
-    try:
-        return [
-            [float(start), float(stop)]
-            for start, stop in (part.split(":") for part in text.split(","))
-        ]
-    except ValueError:
-        return None

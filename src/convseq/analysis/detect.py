@@ -9,8 +9,10 @@ from typing import Any, Literal
 import numpy as np
 
 import convseq
+from convseq.adapters.epochs import with_epochs
 from convseq.adapters.load import as_seconds, fresh_warnings, spikes_of
 from convseq.analysis import binning, describe
+from convseq.analysis.cautions import with_cautions
 from convseq.analysis.scan import Scanning, scan_published, scan_refined
 from convseq.core.kernel.runner import Runner
 from convseq.core.model.chain import MIN_MEMBERS
@@ -69,8 +71,8 @@ def detect_sequences(
     n_sequences
         How many sequences to fit. "auto" keeps the significant ones, which may be none.
     epochs
-        The time to analyse: (n, 2) seconds, a host's interval object, or the name of an NWB
-        interval table or epoch tag.
+        The time to analyse: (n, 2) seconds, a host's interval object, a DataFrame or CSV file of
+        starts and stops, or the name of an NWB interval table or epoch tag.
     units
         A list of ids, or a query on the unit metadata such as ``"quality == 'good'"``.
     method
@@ -114,8 +116,10 @@ def detect_sequences(
     )  # fmt: skip
     with Runner(device, progress, client) as runner:
         runner.say("Reading")
-        job = _prepare(spikes_of(source, bin_size, units), bin_size, epochs, choices, runner)
-        result = _published(job) if method == "published" else _refined(job)
+        job = _prepare(
+            spikes := spikes_of(source, bin_size, units), bin_size, epochs, choices, runner
+        )
+        result = with_cautions(_published(job) if method == "published" else _refined(job), spikes)
     warn(fresh_warnings(result.warnings, source))
     return result
 
@@ -125,9 +129,9 @@ def _prepare(
 ) -> Scanning:
     """Settle the bins and the windows, and bin the spikes."""
     windows, refined = choices["windows"], choices["method"] == "refined"
-    chosen = binning.choose_epochs(spikes, epochs)
+    spikes, chosen = with_epochs(spikes, epochs)
     default = min(windows, default=_SHORTEST_WINDOW) / _BINS_PER_WINDOW * (1 + (len(windows) > 1))
-    default = default if windows else max(default, binning.finest_bin(spikes, epochs))
+    default = default if windows else max(default, binning.finest_bin(spikes, chosen))
     size = binning.choose_bin_size(spikes, bin_size, default)
     if refined:
         spikes, size = binning.cleaned(spikes, size)

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convseq.adapters.load import spikes_for
 from convseq.analysis.describe import stored_chains
+from convseq.analysis.sources import spikes_in
 from convseq.data import intervals
 from convseq.data.alignment import locate
 from convseq.data.options import stored_options
@@ -38,7 +38,7 @@ def label_spikes(result: Result, source: Any) -> pd.DataFrame:
             'The published method has no model of single spikes. Fit with method="refined".'
         )
     bin_size = result.parameters["scan_bin_size"]
-    spikes = spikes_for(result, source, bin_size)
+    spikes = spikes_in(result, source)
     covered = make_raster(spikes, bin_size, result.epochs, whole=True).epochs
     if covered.shape != result.epochs.shape or not np.allclose(
         covered, result.epochs, 0, bin_size / 2

@@ -7,12 +7,14 @@ from typing import Any
 
 import pandas as pd
 
-from convseq.adapters.load import spikes_for, spikes_of
+from convseq.adapters.load import spikes_of
 from convseq.adapters.nwb.store import check_target, read_nwb, stored_names
 from convseq.analysis.apply import apply_sequences
 from convseq.analysis.detect import detect_sequences
+from convseq.analysis.sources import read_again, spikes_for
 from convseq.cli.jobs import default_output, save
 from convseq.cli.parser import fitting_options, reading_options
+from convseq.data import summary
 from convseq.data.result import Result, csv_paths
 from convseq.data.spikes import Spikes, origin_of, session_of_spikes
 from convseq.errors import ConvSeqError, warn
@@ -43,7 +45,6 @@ def apply(arguments: Namespace) -> int:
             f"{arguments.name!r} in {target} is the fit that is being applied, so it is not "
             "replaced. Choose another name (--name)."
         )
-    arguments.bin_size = arguments.bin_size or fit.parameters["bin_size"]
     speeds: Any = arguments.speeds and [speed for group in arguments.speeds for speed in group]
     speeds = "replay" if speeds == ["replay"] else speeds
     with display(None) as bar:
@@ -71,11 +72,12 @@ def _prepare(
 ) -> tuple[Spikes, Path, Path | None]:
     """Read the input, and check every output before the long work."""
     bar.set_description_str("Reading")
-    # A fit names its own units, whatever their labels are now.
-    reading = reading_options(arguments) | ({"include_noise": True} if fit else {})
-    spikes = spikes_of(
-        arguments.file, arguments.bin_size, getattr(arguments, "units", None), **reading
-    )
+    options = reading_options(arguments)
+    if fit is None:
+        spikes = spikes_of(arguments.file, arguments.bin_size, arguments.units, **options)
+    else:
+        options.pop("include_noise", None)  # a fit names its own units, whatever their labels
+        spikes = read_again(fit, arguments.file, arguments.bin_size, **options)
     arguments.units = None
     target = _target(arguments)
     if arguments.in_place and ("identifier" not in origin_of(spikes) or target.is_dir()):
@@ -86,7 +88,7 @@ def _prepare(
     if not arguments.in_place and target.exists() and target.samefile(arguments.file):
         raise ConvSeqError("The output is the input. Use --in-place to write into it.")
     check_target(
-        target, arguments.name, arguments.overwrite, spikes_for(fit, spikes, 1.0) if fit else spikes
+        target, arguments.name, arguments.overwrite, spikes_for(fit, spikes) if fit else spikes
     )
     session = session_of_spikes(spikes)
     page, inputs = None, [arguments.file, getattr(arguments, "result", None)]
@@ -107,7 +109,12 @@ def _finish(
     """Write every output, and return what to print."""
     bar.set_description_str("Saving")
     save(result, target, arguments.name, arguments.overwrite, arguments.file)
-    lines = [repr(result), "", f"Saved as {arguments.name!r} in {target}"]
+    lines = [
+        *summary.reading(result.parameters),
+        repr(result),
+        "",
+        f"Saved as {arguments.name!r} in {target}",
+    ]
     if arguments.csv:
         result.to_csv(arguments.csv, overwrite=arguments.overwrite)
         lines.append(f"Tables in {arguments.csv}")

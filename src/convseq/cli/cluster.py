@@ -23,9 +23,15 @@ def each(
     size = min(workers or require("dask.system", "dask").CPU_COUNT, len(tasks))
     while waiting:
         with _client(distributed, size, scheduler) as client:
-            yield from _until_starved(
-                distributed, client, work, waiting, strikes, local=scheduler is None
-            )
+            try:
+                yield from _until_starved(
+                    distributed, client, work, waiting, strikes, local=scheduler is None
+                )
+            except (Exception, CancelledError) as error:  # each way of closing has its own kind
+                raise ConvSeqError(
+                    f"The Dask scheduler was lost ({type(error).__name__}). Finished files are "
+                    "saved: run the same command again to go on."
+                ) from error
 
 
 def _until_starved(

@@ -35,6 +35,7 @@ def info(arguments: Namespace) -> int:
         facts = _facts(spikes)
         low, middle, high = (facts["rates"][key] for key in ("min", "median", "max"))
         lines += [
+            f"read as  {spikes.reading}",
             f"units    {spikes.n_units} ({listing(spikes.unit_ids)})",
             f"spikes   {spikes.n_spikes:,}",
             f"span     {facts['start']:.3f} to {facts['stop']:.3f} s ({facts['seconds']:,.1f} s "
@@ -68,6 +69,7 @@ def _facts(spikes: Spikes) -> dict[str, Any]:
     seconds = intervals.total(spikes.epochs)
     rates = np.array([len(train) for train in spikes.times]) / (seconds or 1)
     return {
+        "reading": spikes.reading,
         "n_units": spikes.n_units,
         "n_spikes": spikes.n_spikes,
         "unit_ids": spikes.unit_ids.tolist(),

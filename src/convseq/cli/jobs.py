@@ -14,7 +14,7 @@ from typing import Any
 import pandas as pd
 import torch
 
-from convseq.adapters.load import spikes_of
+from convseq.adapters.load import is_whole_file, spikes_of
 from convseq.adapters.nwb.store import check_target, read_nwb, rescue, write_nwb
 from convseq.analysis.detect import detect_sequences
 from convseq.cli import cluster
@@ -33,27 +33,6 @@ _COLUMNS = [
     "n_events",
     "message",
 ]
-_WHOLE_FILES = (
-    ".nwb",
-    ".h5",
-    ".hdf5",
-    ".csv",
-    ".tsv",
-    ".txt",
-    ".tab",
-    ".npy",
-    ".npz",
-    ".mat",
-    ".plx",
-    ".nex",
-)
-_FOLDER_PARTS = (
-    "spike_times",
-    "spikes",
-    "spks",
-    "F",
-    "iscell",
-)  # files that stand for their folder
 
 
 @dataclass(frozen=True)
@@ -192,19 +171,20 @@ def _analyse(job: Job) -> dict[str, Any]:
 
 def _files(job: Job) -> list[Path]:
     """All that the input may be read from: a folder's whole tree, or a file with its companions."""
-    source = job.source
+    source, files, seen = job.source, [], set()
     if source.is_dir():
-        files = list(source.rglob("*"))
+        for folder, children, names in os.walk(source, followlinks=True):
+            seen.add(os.path.realpath(folder))  # links can go round
+            children[:] = [
+                c for c in sorted(children) if os.path.realpath(Path(folder, c)) not in seen
+            ]
+            files += [Path(folder, name) for name in names]
     else:
-        alone = (
-            source.suffix.lower() in _WHOLE_FILES and source.name.split(".")[0] not in _FOLDER_PARTS
-        )
-        files = [source] if alone else list(source.parent.glob("*"))
+        files = [source] if is_whole_file(source) else list(source.parent.glob("*"))
     ours = re.compile(r"convseq|^phy\.log$")
+    files = [f for f in files if f == source or not (ours.search(f.name) or ".phy" in f.parts)]
     return sorted(
-        f
-        for f in files
-        if f.is_file() and (f == source or not (ours.search(f.name) or ".phy" in f.parts))
+        file for file in [*files, Path(str(job.options.get("epochs")))] if os.path.isfile(file)
     )
 
 
@@ -220,7 +200,7 @@ def _stamp(job: Job) -> str:
     root = job.source.parent
     return _digest(
         job,
-        [(str(f.relative_to(root)), f.stat().st_size, f.stat().st_mtime_ns) for f in _files(job)],
+        [(os.path.relpath(f, root), f.stat().st_size, f.stat().st_mtime_ns) for f in _files(job)],
     )
 
 

@@ -17,15 +17,15 @@ _READING: dict[str, dict[str, Any]] = {
         "metavar": "HZ",
         "help": "for times that are sample numbers",
     },
-    "table": {"help": "NWB Units table, if there are several"},
-    "series": {"help": "NWB RoiResponseSeries"},
+    "table": {"action": "append", "help": "NWB Units table; repeat it to read several together"},
+    "series": {"action": "append", "help": "NWB RoiResponseSeries; repeat it for several planes"},
     "threshold": {
         "type": float,
         "metavar": "SD",
         "help": "event threshold for traces (default: 3)",
     },
     "start_time": {"type": float, "metavar": "S", "help": "time of a matrix's first column"},
-    "variable": {"help": "array in a .npz or .mat file"},
+    "variable": {"help": "array in a .npz or .mat file, or a table's column of values"},
     "unit_column": {"metavar": "NAME", "help": "column of a table that holds the unit"},
     "time_column": {"metavar": "NAME", "help": "column of a table that holds the time"},
     "encoding": {"help": "encoding of a text table"},
@@ -66,7 +66,11 @@ class _Parser(argparse.ArgumentParser):
 
 
 def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    return {name: value for name in _READING if (value := getattr(arguments, name)) is not None}
+    given = {name: value for name in _READING if (value := getattr(arguments, name)) is not None}
+    for name in given.keys() & {"table", "series"}:
+        parts = ",".join(given[name]).split(",")
+        given[name] = parts if parts[1:] else parts[0]
+    return given
 
 
 def fitting_options(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -195,7 +199,9 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _add_scanning(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--epochs", help="an interval table or tag, or START:STOP[,START:STOP...]")
+    parser.add_argument(
+        "--epochs", help="an interval table or tag, a CSV file, or START:STOP[,START:STOP...]"
+    )
     parser.add_argument("--device", default="auto", help="auto, cpu, cuda or mps")
 
 

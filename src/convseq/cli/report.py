@@ -1,27 +1,24 @@
 """``convseq report``."""
 
 from argparse import Namespace
+from pathlib import Path
 
-from convseq.adapters.load import spikes_of
 from convseq.adapters.nwb.store import read_nwb
+from convseq.analysis.sources import own_spikes
 from convseq.data.result import csv_paths, session_of_result
-from convseq.report.page import find_spikes, write_report
+from convseq.report.page import write_report
 
 
 def report(arguments: Namespace) -> int:
-    result = read_nwb(arguments.result, arguments.name)
-    if arguments.source is None:
-        spikes = find_spikes(result, arguments.result)
-    else:
-        spikes = spikes_of(
-            arguments.source,
-            result.parameters["bin_size"],
-            **{**result.parameters["source"].get("options", {}), "include_noise": True},
-        )
-    page = arguments.output or arguments.result.with_suffix(".html")
+    result, file = read_nwb(arguments.result, arguments.name), arguments.result
+    session = session_of_result(result)
+    # The spikes may be in the result's own file, where they were read from, or beside that file.
+    beside = session.path and file.with_name(Path(session.path).name)
+    source = arguments.source or own_spikes(result, file, session.path, beside)
     if arguments.csv:
-        csv_paths(arguments.csv, False, [arguments.source], session_of_result(result))
-    print(f"Report in {write_report(result, page, source=spikes)}")
+        csv_paths(arguments.csv, False, [arguments.source], session)
+    page = write_report(result, arguments.output or file.with_suffix(".html"), source=source)
+    print(f"Report in {page}")
     if arguments.csv:
         result.to_csv(arguments.csv)
         print(f"Tables in {arguments.csv}")

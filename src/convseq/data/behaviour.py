@@ -11,10 +11,12 @@ class Behaviour:
     """`signals` maps a name to seconds and (samples, 1 or 2) values, position first.
 
     `labels` maps a name such as "direction = left" to the (n, 2) seconds of those trials.
+    `results` names the interval tables that are convseq's own events, and no behaviour.
     """
 
     signals: Mapping[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
     labels: Mapping[str, np.ndarray] = field(default_factory=dict)
+    results: frozenset[str] = frozenset()
 
     def slowed(self, factor: float) -> "Behaviour":
         """With every time multiplied by a factor."""

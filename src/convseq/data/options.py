@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, fields
+from numbers import Integral, Real
 from typing import Any, Literal
 
 import numpy as np
@@ -10,6 +11,14 @@ from convseq.data import limits
 from convseq.data.settings import Settings, positive_number, whole_number
 from convseq.errors import ConvSeqError
 
+PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "min": 1 / 60, "h": 1 / 3600}
+RIVAL_OPTIONS = (("time_unit", "sampling_frequency"), ("table", "series"))
+_READING_WORDS = {
+    "time_unit": (*PER_SECOND,),
+    "layout": ("columns", "rows", "spikes"),
+    "decimal": (".", ","),
+}
+_MOST_HERTZ = _MOST_SECONDS = 1e12
 _SPEED_RANGE = 100
 _MOST_SPEED = 100_000
 
@@ -103,6 +112,35 @@ def stored_options(parameters: Mapping[str, Any]) -> Options:
         raise ConvSeqError(
             f"The result's parameters were edited: {cause} Run detect again."
         ) from error
+
+
+def checked_reading(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Options for reading as JSON values, without those that are None."""
+    options = {name: value for name, value in given.items() if value is not None}
+    for name, value in options.items():
+        if name in _READING_WORDS and value not in _READING_WORDS[name]:
+            words = " or ".join(map(repr, _READING_WORDS[name]))
+            raise ConvSeqError(f"{name} must be {words}, not {value!r}.")
+        if name in ("bin_size", "sampling_frequency", "threshold"):
+            options[name] = (bin_seconds if name == "bin_size" else positive_number)(name, value)
+        elif name == "start_time":
+            if not isinstance(value, Real) or not abs(given[name]) < _MOST_SECONDS:
+                raise ConvSeqError(f"start_time must be a number of seconds, not {value!r}.")
+            options[name] = float(value)
+        elif name in ("table", "series") and isinstance(value, list) and value:
+            options[name] = [str(own) for own in value]
+        else:
+            options[name] = (
+                int(value)
+                if isinstance(value, Integral) and name.endswith("_column")
+                else str(value)
+            )
+    if not 1 / limits.MAX_SECONDS <= (rate := options.get("sampling_frequency", 1)) <= _MOST_HERTZ:
+        raise ConvSeqError(f"sampling_frequency of {rate:g} is implausible. Give it in Hz.")
+    for rivals in RIVAL_OPTIONS:
+        if options.keys() >= set(rivals):
+            raise ConvSeqError(f"Give {' or '.join(rivals)}, not both.")
+    return options
 
 
 def bin_seconds(name: str, value: Any) -> float:

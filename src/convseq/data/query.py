@@ -18,23 +18,23 @@ import pandas as pd
 from convseq.errors import ConvSeqError, listing
 
 _COMPARISONS: dict[type, Any] = {
-    ast.Eq: lambda first, second: _words(first) == _words(second),
-    ast.NotEq: lambda first, second: _words(first) != _words(second),
+    ast.Eq: lambda first, second: as_words(first) == as_words(second),
+    ast.NotEq: lambda first, second: as_words(first) != as_words(second),
     ast.Lt: operator.lt,
     ast.LtE: operator.le,
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
-    ast.In: lambda column, values: _words(column).isin(_words(values)),
-    ast.NotIn: lambda column, values: ~_words(column).isin(_words(values)),
+    ast.In: lambda column, values: as_words(column).isin(as_words(values)),
+    ast.NotIn: lambda column, values: ~as_words(column).isin(as_words(values)),
 }
 
 
-def _words(value: Any) -> Any:
+def as_words(value: Any) -> Any:
     """Labels compare by their words, whatever their case, padding or storage."""
     if isinstance(value, pd.Series):
-        return value if value.dtype.kind in "biuf" else value.astype(object).map(_words)
+        return value if value.dtype.kind in "biuf" else value.astype(object).map(as_words)
     if isinstance(value, (list, tuple, set)):
-        return [_words(item) for item in value]
+        return [as_words(item) for item in value]
     value = value.decode("utf-8", "replace") if isinstance(value, bytes) else value
     return value.strip().casefold() if isinstance(value, str) else value
 

@@ -135,7 +135,8 @@ def make_raster(
     notes = list(spikes.warnings)
     usable = _usable_time(spikes, bin_size, epochs, notes)
     lengths = np.diff(usable)[:, 0]
-    _check_span(spikes, float(lengths.sum()), guessed=epochs is None and spikes._open_ended)
+    unsure = spikes._open_ended or spikes._assumed_seconds
+    _check_span(spikes, float(lengths.sum()), guessed=epochs is None and unsure)
     limits.check(
         lengths.sum() / bin_size,
         limits.MAX_BINS,

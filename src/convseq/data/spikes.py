@@ -12,6 +12,7 @@ from convseq.data import intervals, limits
 from convseq.data.behaviour import Behaviour
 from convseq.data.query import matching_rows
 from convseq.data.session import Session, session_from
+from convseq.data.summary import counted
 from convseq.errors import ConvSeqError, listing
 
 _LEAST_JUMPS = 6  # or spikes in a train that jumps back; a few times out of order say nothing
@@ -48,6 +49,7 @@ class Spikes:
     _observed: tuple[np.ndarray | None, ...] | None = None  # per unit, where they differ
     _invalid: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
     _open_ended: bool = False  # the epochs are only the span of the spikes
+    _assumed_seconds: bool = False  # neither the source nor the user gave a unit of time
     _frame: float | None = None  # seconds, for data that came in frames
     _resolution: float = 0.0  # seconds, for times that were stored as float32
     _origin: Mapping[str, Any] = field(default_factory=dict)
@@ -63,10 +65,16 @@ class Spikes:
         """The number of spikes of all units."""
         return sum(map(len, self.times))
 
+    @property
+    def reading(self) -> str:
+        """One sentence on how the source was read: what gave the units and the times."""
+        return str(self._origin.get("reading", ""))
+
     def __repr__(self) -> str:
         start, stop = self.epochs[0, 0], self.epochs[-1, 1]
         return (
             f"Spikes({self.n_units} units, {self.n_spikes:,} spikes, {start:.3f} to {stop:.3f} s)"
+            + f"\nRead as: {self.reading}" * bool(self.reading)
         )
 
 
@@ -240,7 +248,11 @@ def rows_of(unit_ids: np.ndarray, metadata: pd.DataFrame, units: str | Iterable[
     return rows
 
 
-def take_units(spikes: Spikes, rows: np.ndarray) -> Spikes:
+def take_units(spikes: Spikes, rows: np.ndarray, remark: str = "") -> Spikes:
+    """The units in these rows. A `remark` joins the account of how they were read."""
+    if remark:
+        rest = spikes.reading.partition(" from ")[2] or "spikes in memory"
+        spikes = with_origin(spikes, reading=f"{counted(len(rows), 'unit')} from {rest}; {remark}")
     observed = spikes._observed and tuple(spikes._observed[row] for row in rows)
     return replace(
         spikes,
@@ -295,6 +307,14 @@ def frame_of(spikes: Spikes) -> float | None:
 def in_frames(spikes: Spikes, frame: float) -> Spikes:
     """Rounded times as frames. Bins open a little early, so that no frame lies on an edge."""
     return replace(spikes, _frame=frame, _resolution=max(frame / 2, spikes._resolution))
+
+
+def has_assumed_seconds(spikes: Spikes) -> bool:
+    return spikes._assumed_seconds
+
+
+def with_notes(spikes: Spikes, notes: Iterable[str]) -> Spikes:
+    return replace(spikes, warnings=(*spikes.warnings, *notes))
 
 
 def behaviour_of(spikes: Spikes) -> Behaviour:

@@ -83,6 +83,12 @@ def scope(
     )
 
 
+def reading(parameters: dict[str, Any]) -> list[str]:
+    """A line on how the source was read, if the result kept one."""
+    sentence = parameters["source"].get("reading")
+    return [f"Read as: {sentence}."] if sentence else []
+
+
 def grouped(sequences: pd.DataFrame) -> pd.DataFrame:
     """The sequences with the most bits first, each followed by those that run within it."""
     ranked = sequences.sort_values("bits", ascending=False, kind="stable")

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
+from convseq.analysis.sources import spikes_in
 from convseq.data import intervals
 from convseq.data.alignment import PHASES
 from convseq.data.result import Result
@@ -49,7 +50,7 @@ def groups_of(result: Result, spikes: Spikes | None) -> dict[str, np.ndarray]:
     groups = {}
     for name, rows in {**behaviour_of(spikes).labels, **spikes.named_epochs}.items():
         usable = rows[np.isfinite(rows).all(1) & (rows[:, 1] > rows[:, 0])]
-        spans, ours = intervals.union(usable), name.rpartition("_seq")[2].isdigit()
+        spans, ours = intervals.union(usable), name in behaviour_of(spikes).results
         if (
             not ours
             and name != "epochs"
@@ -94,7 +95,7 @@ def session(
     -------
     numpy.ndarray of matplotlib.axes.Axes
     """
-    spikes = None if source is None else common.spikes_in(result, source)
+    spikes = None if source is None else spikes_in(result, source)
     signal, events = signal_of(result, spikes, behaviour, behaviour_label), result.events
     rows = {
         f"sequence {k}": (own[["start_time", "stop_time"]].to_numpy(), colour(k))
@@ -172,7 +173,7 @@ def behaviour_at_phase(
         raise ConvSeqError("behaviour_at_phase needs a source with a position, or behaviour.")
     signal = signal_of(
         result,
-        None if source is None else common.spikes_in(result, source),
+        None if source is None else spikes_in(result, source),
         behaviour,
         behaviour_label,
     )
@@ -220,7 +221,7 @@ def event_labels(result: Result, source: Any, *, sequence: int = 0, ax: Axes | N
     """
     ax, groups = (
         common.prepared(ax, "Share (%)", ""),
-        groups_of(result, common.spikes_in(result, source)),
+        groups_of(result, spikes_in(result, source)),
     )
     peaks = common.events_of(result, sequence)["peak_time"].to_numpy()
     if not groups or not len(peaks):

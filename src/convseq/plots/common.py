@@ -6,11 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from convseq.adapters.load import spikes_for
 from convseq.data.alignment import PHASES
 from convseq.data.options import stored_options
 from convseq.data.result import Result, check_sequence
-from convseq.data.spikes import Spikes
 from convseq.errors import ConvSeqError
 
 # Okabe and Ito's palette, then Tol's muted one: both stay distinct for colour-blind readers.
@@ -56,10 +54,6 @@ def say(ax: Axes, message: str) -> Axes:
     ax.text(0.5, 0.5, message, transform=ax.transAxes, ha="center", va="center", color=GREY)
     ax.tick_params(left=False, bottom=False, labelleft=False, labelbottom=False)
     return ax
-
-
-def spikes_in(result: Result, source: Any) -> Spikes:
-    return spikes_for(result, source, result.parameters["scan_bin_size"])
 
 
 def units_of(result: Result, sequence: int) -> pd.DataFrame:

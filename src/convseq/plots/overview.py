@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from convseq.analysis.sources import spikes_in
 from convseq.data import summary
 from convseq.data.result import Result
 from convseq.errors import ConvSeqError
@@ -52,7 +53,7 @@ def sorted_rasters(
         axes = common.new_figure(11, 2.3 * count + 1.6).subplots(
             count + 1, height_ratios=[*[2.3] * count, 1.2]
         )
-    panels, spikes = np.ravel(np.array(axes)), common.spikes_in(result, source)
+    panels, spikes = np.ravel(np.array(axes)), spikes_in(result, source)
     if len(panels) < 2:
         raise ConvSeqError("sorted_rasters needs at least two axes. For one, use plots.raster.")
     time_range = common.shown_range(result, time_range)
@@ -97,7 +98,7 @@ def overview(
     matplotlib.figure.Figure
         Its ``axes`` are the panels.
     """
-    shown, spikes = _shown(result), common.spikes_in(result, source)
+    shown, spikes = _shown(result), spikes_in(result, source)
     heights = [2.0 * (len(shown) + 1) + 1.5, 2.5 * (len(shown) + 1)]
     figure = figure or common.new_figure(12, sum(heights))
     top, bottom = figure.subfigures(2, height_ratios=heights, squeeze=False)[:, 0]

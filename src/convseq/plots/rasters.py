@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from convseq.analysis.sources import spikes_in
 from convseq.data.alignment import locate
 from convseq.data.result import Result
 from convseq.plots import common
@@ -49,7 +50,7 @@ def raster(
     matplotlib.axes.Axes
     """
     spikes, (start, stop) = (
-        common.spikes_in(result, source),
+        spikes_in(result, source),
         common.shown_range(result, time_range, sequence if len(result.sequences) else None),
     )
     order = np.arange(spikes.n_units)
@@ -214,7 +215,7 @@ def gallery(
     numpy.ndarray of matplotlib.axes.Axes
     """
     panels = np.ravel(common.new_figure(11, 2.8).subplots(1, 5) if axes is None else np.array(axes))
-    spikes, units = common.spikes_in(result, source), common.units_of(result, sequence)
+    spikes, units = spikes_in(result, source), common.units_of(result, sequence)
     events = common.events_of(result, sequence).sort_values("score", ascending=False)
     places = np.linspace(0, len(events) - 1, min(len(panels), len(events))).round().astype(int)
     for index, ax in enumerate(panels):

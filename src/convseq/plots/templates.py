@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from scipy.ndimage import gaussian_filter1d
 
+from convseq.analysis.sources import spikes_in
 from convseq.core.kernel.timeline import ragged_range
 from convseq.data.alignment import PHASES
 from convseq.data.options import stored_options
@@ -75,7 +76,7 @@ def triggered_average(
         return common.say(ax, "No events")
     events, spikes = (
         events.iloc[:: len(events) // _MOST_EVENTS + 1],
-        common.spikes_in(result, source),
+        spikes_in(result, source),
     )
     peak, speed = events["peak_time"].to_numpy(), events["speed"].to_numpy()
     half, rows = result.sequences["window"][sequence] / 2, []
@@ -116,7 +117,7 @@ def phase_average(
     )
     if not len(passing):
         return common.say(ax, "No events")
-    passing, spikes = passing[:: len(passing) // _MOST_EVENTS + 1], common.spikes_in(result, source)
+    passing, spikes = passing[:: len(passing) // _MOST_EVENTS + 1], spikes_in(result, source)
     seconds, units = np.abs(np.diff(passing)), common.units_of(result, sequence)
     # Each event counts as long as a typical one, so that one long halt does not stand for all.
     worth = np.nan_to_num(np.minimum(np.nanmedian(seconds) / np.maximum(seconds, 1e-9), 1))

@@ -7,13 +7,12 @@ from typing import Any
 
 import pandas as pd
 
-from convseq.adapters.load import spikes_of
+from convseq.analysis.sources import doubts, own_spikes, spikes_in
 from convseq.data import summary
 from convseq.data.options import Options, stored_options
 from convseq.data.result import Result, session_of_result
-from convseq.data.spikes import Spikes, origin_of
-from convseq.errors import ConvSeqError
-from convseq.plots.common import colour, spikes_in
+from convseq.data.spikes import Spikes
+from convseq.plots.common import colour
 from convseq.report import figures, wording
 from convseq.report.ownership import SIGNATURE, check_page, with_record
 from convseq.system import outputs
@@ -58,33 +57,10 @@ def write_report(result: Result, path: str | os.PathLike[str], *, source: Any = 
     """
     session = session_of_result(result)
     page = check_page(path, [session.path], session)
-    content = _page(
-        result, _original_spikes(result) if source is None else spikes_in(result, source)
-    )
+    spikes = own_spikes(result, session.path) if source is None else spikes_in(result, source)
+    content = _page(result, spikes)
     outputs.write_whole(page, with_record(content.encode("utf-8", "replace"), session))
     return page
-
-
-def _original_spikes(result: Result, path: Path | None = None) -> Spikes | None:
-    origin = result.parameters["source"]
-    try:
-        spikes = spikes_of(
-            path or origin["path"], None, **{**origin.get("options", {}), "include_noise": True}
-        )
-        same = origin_of(spikes).get("identifier") == origin.get("identifier")
-        return spikes_in(result, spikes) if same else None
-    except (ConvSeqError, KeyError, TypeError, ValueError):
-        return None
-
-
-def find_spikes(result: Result, results_file: Path) -> Spikes | None:
-    """The result's spikes: in its own file, where they were read from, or beside that file."""
-    original = Path(result.parameters["source"].get("path", results_file))
-    places = (results_file, original, results_file.with_name(original.name))
-    return next(
-        (spikes for place in places if (spikes := _original_spikes(result, place)) is not None),
-        None,
-    )
 
 
 def _page(result: Result, spikes: Spikes | None) -> str:
@@ -93,11 +69,13 @@ def _page(result: Result, spikes: Spikes | None) -> str:
     scope = summary.scope(len(result.unit_ids), result.epochs, result.events, parameters)
     name = Path(parameters["source"].get("path", "")).name
     title = escape(f"Spike sequences in {name}" if name else "Spike sequences")
+    notes = dict.fromkeys([*result.warnings, *(doubts(result, spikes) if spikes else [])])
     parts = [
         f"<h1>{title}</h1>",
         f'<p class="verdict">{escape(summary.verdict(sequences, parameters))}</p>',
         f'<p class="quiet">{escape(scope)}</p>',
-        *(f'<p class="note">{escape(note)}</p>' for note in result.warnings),
+        *(f'<p class="quiet">{escape(line)}</p>' for line in summary.reading(parameters)),
+        *(f'<p class="note">{escape(note)}</p>' for note in notes),
     ]
     if len(sequences):
         parts.append(_table(summary.readable(sequences)))

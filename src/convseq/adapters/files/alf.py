@@ -1,4 +1,4 @@
-"""ALF folders, as ONE and the IBL keep them."""
+"""ALF folders, as ONE and the IBL keep them. A folder named #date# revises the files above it."""
 
 import re
 from pathlib import Path
@@ -6,77 +6,82 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from convseq.adapters.files.arrays import load_numpy
-from convseq.adapters.files.neurosuite import only_one
-from convseq.adapters.files.phy import label_table
-from convseq.adapters.shapes.trains import group_by_unit
+from convseq.adapters.files.numpy_files import load_numpy
+from convseq.adapters.files.phy import by_cluster, label_table
+from convseq.adapters.reading import Reading
+from convseq.adapters.tables.values import numbers_if_all
 from convseq.data.spikes import Spikes, make_spikes
-from convseq.errors import ConvSeqError, listing
+from convseq.errors import ConvSeqError
 
-_ALF = re.compile(r"(?:_\w+?_)?(spikes|clusters)\.([A-Za-z]+)(?:\.[-\w]+)?\.(npy|csv|tsv)")
-
-
-def _alf_files(folder: Path) -> dict[tuple[str, str], Path]:
-    matches = ((_ALF.fullmatch(file.name), file) for file in sorted(folder.glob("*s.*.*")))
-    return {(match[1], match[2]): file for match, file in matches if match}
+_ALF = re.compile(r"(?:_\w+?_)?((?:spikes|clusters)\.[A-Za-z]+)(\.[-\w]+|)\.(?:npy|csv|tsv|pqt)")
+_DEEPEST = 4  # alf/probe00/pykilosort/#2024-05-06#
 
 
-def alf_folders(path: Path) -> list[Path]:
-    if not path.is_dir():
-        return [path.parent] if _ALF.fullmatch(path.name) and alf_folders(path.parent) else []
-    levels = (
-        [path],
-        path.glob("*"),
-        path.glob("alf/*"),
-        path.glob("alf/*/*"),
-        path.glob("probe*/*"),
-    )
-    found = (
-        [f for f in sorted(level) if f.is_dir() and ("spikes", "times") in _alf_files(f)]
-        for level in levels
-    )
-    return next(filter(None, found), [])
+def times_files(path: Path) -> list[Path]:
+    """The files of spike times that a folder, or one of its files, could stand for."""
+    if path.is_dir():
+        levels = ("*/" * depth + "*spikes.times*.npy" for depth in range(_DEEPEST + 1))
+        found = [file for level in levels for file in sorted(path.glob(level))]
+        return [file for file in found if _parts(file)[0] == "spikes.times"]
+    if not (own := _parts(path))[0]:
+        return []
+    beside = [file for file in times_files(path.parent) if file.parent == path.parent]
+    return [file for file in beside if _parts(file)[1] == own[1]] or beside
 
 
-def from_alf(path: Path) -> Spikes:
-    folder = only_one(path, alf_folders(path), "probes or sortings")
-    files = _alf_files(folder)
-    times = np.ravel(load_numpy(files["spikes", "times"]))
-    clusters = (
-        np.ravel(load_numpy(files["spikes", "clusters"]))
-        if ("spikes", "clusters") in files
-        else times[:0]
-    )
-    if len(times) != len(clusters) or (clusters % 1).any():
-        raise ConvSeqError(
-            f"{folder} needs a spikes.clusters.npy with a whole number for each spike time. Copy "
-            "the whole folder."
-        )
-    ids, trains = group_by_unit(clusters.astype(np.int64), times)
-    metadata, unread = (
-        pd.DataFrame(index=ids),
-        [file.name for file in folder.glob("clusters.*.pqt")],
-    )
-    for (kind, name), file in files.items():
+def _parts(file: Path) -> tuple[str, ...]:
+    """Such as "spikes.times" and ".probe00"."""
+    return match.groups() if (match := _ALF.fullmatch(file.name)) else ("", "")
+
+
+def _collection(folder: Path) -> Path:
+    return folder.parent if re.fullmatch("#.+#", folder.name) else folder
+
+
+def from_alf(path: Path, reading: Reading) -> Spikes:
+    root, found = path if path.is_dir() else path.parent, times_files(path)
+    found.sort(key=lambda file: (file.parent != _collection(file.parent), file.parent.name))
+    newest = {(_collection(file.parent), _parts(file)[1]): file for file in found}
+    # A folder within is another sorting if a sorter names it, and otherwise perhaps a copy.
+    names = {file: file.relative_to(root).as_posix() for file in found}
+    first = [
+        names[file]
+        for (folder, _), file in newest.items()
+        if "sort" in folder.name.lower() or not any(own in folder.parents for own, _ in newest)
+    ]
+    reading.origin = reading.choose("probes or sortings", None, sorted(first), names.values())
+    files = _companions(root / reading.origin, latest=path.is_dir())
+    if "spikes.clusters" not in files:
+        raise ConvSeqError(f"{reading.origin} has no spikes.clusters.npy. Copy the whole folder.")
+    times, clusters = np.ravel(load_numpy(root / reading.origin)), files["spikes.clusters"]
+    reading.say(f"clusters from {clusters.parent.name}/{clusters.name}")
+    ids, trains = by_cluster(load_numpy(clusters), times, clusters)
+    metadata = pd.DataFrame(index=ids)
+    for name, file in files.items():
         try:
-            if (
-                kind == "clusters"
-                and file.suffix != ".npy"
-                and (table := label_table(file)) is not None
-            ):
-                metadata[list(table)] = table.reindex(ids).apply(_numbers_if_all)
-            elif (
-                kind == "clusters"
-                and file.suffix == ".npy"
-                and (values := load_numpy(file)).ndim == 1
-            ):
-                metadata[name] = pd.Series(values).reindex(ids)  # a cluster's id is its row
+            if not name.startswith("clusters."):
+                continue
+            if file.suffix == ".npy":
+                if (values := load_numpy(file)).ndim == 1:  # a cluster's id is its row
+                    metadata[name.partition(".")[2]] = pd.Series(values).reindex(ids)
+            elif file.suffix == ".pqt":
+                raise ConvSeqError("Parquet is not read.")
+            elif (table := label_table(file)) is not None:
+                metadata[list(table)] = table.reindex(ids).apply(numbers_if_all)
         except ConvSeqError:
-            unread.append(file.name)
-    note = f"{listing(unread)} could not be read, so labels there are not used."
-    return make_spikes(trains, ids, metadata=metadata, notes=[note] * bool(unread))
+            reading.leave([file.name], "as it could not be read. Any labels there are not applied.")
+    return make_spikes(trains, ids, metadata=metadata)
 
 
-def _numbers_if_all(column: pd.Series) -> pd.Series:
-    numbers = pd.to_numeric(column, errors="coerce")
-    return numbers if numbers.notna().sum() == column.notna().sum() else column
+def _companions(times: Path, *, latest: bool) -> dict[str, Path]:
+    """The newest of each file of a sorting; unless `latest`, none newer than its `times`."""
+    base, own = _collection(times.parent), _parts(times)[1]
+    folders, files = [base, *sorted(base.glob("#*#"))], dict[str, Path]()
+    for folder in folders if latest else folders[: folders.index(times.parent) + 1]:
+        here = [(_parts(file), file) for file in sorted(folder.glob("*s.*.*"))]
+        others = {extra for (name, extra), _ in here if name == "spikes.times"} - {own, ""}
+        here.sort(key=lambda item: item[0][1] == own)
+        revised = {name: file for (name, extra), file in here if name and extra not in others}
+        # New clusters outdate all that was said of the old ones.
+        files = revised if "spikes.clusters" in revised else files | revised
+    return files

@@ -4,7 +4,6 @@ A cell array of numbers becomes an object array, one of text a text array, and a
 array whichever of those fits. What holds no data, such as a class instance, is left out.
 """
 
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -13,20 +12,10 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from convseq.adapters.files.numpy_files import DAMAGE
 from convseq.errors import ConvSeqError
 
 _DEEPEST = 6  # levels of structs and cells; references in a damaged file can go round
-_DAMAGE = (
-    ValueError,
-    EOFError,
-    TypeError,
-    IndexError,
-    KeyError,
-    OSError,
-    RuntimeError,
-    MemoryError,
-    zlib.error,
-)
 
 
 def load_matlab(path: Path) -> dict[str, Any]:
@@ -41,7 +30,7 @@ def load_matlab(path: Path) -> dict[str, Any]:
             content = {
                 name: _from_scipy(value, 0) for name, value in loaded.items() if name[0] != "_"
             }
-    except (*_DAMAGE, scipy.io.matlab.MatReadError) as error:
+    except (*DAMAGE, OSError, RuntimeError, scipy.io.matlab.MatReadError) as error:
         raise ConvSeqError(
             f"{path} is damaged or is not a MATLAB file ({error}). Save it again."
         ) from error

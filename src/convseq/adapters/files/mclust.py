@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from convseq.adapters.reading import Reading
 from convseq.data.spikes import Spikes, make_spikes
 from convseq.errors import ConvSeqError
 
@@ -17,25 +18,29 @@ def t_files(path: Path) -> list[Path]:
     return [file for file in files if file.suffix.lower() in _MCLUST_SUFFIXES and file.is_file()]
 
 
-def from_mclust(path: Path, sampling_frequency: float | None = None) -> Spikes:
-    files, trains = t_files(path), []
-    for file in files:
-        header, mark, body = file.read_bytes().partition(b"%%ENDHEADER")
-        body = body[2:] if body.startswith(b"\r\n") else body[1:]
-        if not mark or len(body) % 4:
-            raise ConvSeqError(
-                f"{file} is cut short, or is not an MClust file. Write it again from MClust."
-            )
-        # Some versions write 64 bits under the same suffix. The high words then hardly change.
-        words = np.frombuffer(body, ">u4")
-        wide = (
-            file.suffix == ".t64"
-            or b"uint64" in header
-            or (len(words) > 1 and words[0] == words[-2] == 0)
+def from_mclust(path: Path, reading: Reading) -> Spikes:
+    files, reading.origin = t_files(path), "MClust files"
+    headers, bodies = zip(*map(_read, files), strict=True)
+    # Some versions write 64 bits under the same suffix. The high words then hardly change, and
+    # a file of one spike has those of the others.
+    steady = [len(words) > 3 and np.ptp(words[::2]) <= 1 for words in bodies]
+    high = {0, *(words[0] for words, wide in zip(bodies, steady, strict=True) if wide)}
+    trains = []
+    for file, header, words, wide in zip(files, headers, bodies, steady, strict=True):
+        wide |= (
+            file.suffix == ".t64" or b"uint64" in header or (len(words) == 2 and words[0] in high)
         )
-        trains.append(np.frombuffer(body, ">u8") if wide and not len(words) % 2 else words)
+        trains.append(words.view(">u8") if wide and not len(words) % 2 else words)
     quality = ["poor" if file.suffix == "._t" else "good" for file in files]
     return make_spikes(
         trains, [file.stem for file in files], metadata=pd.DataFrame({"quality": quality}),
-        per_second=sampling_frequency or _MCLUST_TICKS,
+        per_second=reading.ticks(own_rate=_MCLUST_TICKS),
     )  # fmt: skip
+
+
+def _read(file: Path) -> tuple[bytes, np.ndarray]:
+    header, mark, body = file.read_bytes().partition(b"%%ENDHEADER")
+    body = body[2:] if body.startswith(b"\r\n") else body[1:]
+    if not mark or len(body) % 4:
+        raise ConvSeqError(f"{file} is cut short, or is not an MClust file. Write it again.")
+    return header, np.frombuffer(body, ">u4")

@@ -1,63 +1,78 @@
 """Neurosuite and Klusters: .res, .clu and .xml files."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 
-from convseq.adapters.shapes.trains import group_by_unit
+from convseq.adapters.files.phy import by_cluster
+from convseq.adapters.reading import Reading
 from convseq.data.spikes import Spikes, make_spikes
-from convseq.errors import ConvSeqError, listing
+from convseq.errors import ConvSeqError
 
-_RES = re.compile(r"(?P<session>.+)\.(?:(?:res|clu)\.(?P<shank>\d+)|(?P<before>\d+)\.(?:res|clu))")
+_RES = re.compile(r"(?P<session>.+?)(?:\.(?P<before>\d+))?\.(?:res|clu)(?:\.(?P<shank>\d+))?")
 
 
 def shanks(path: Path) -> dict[str, dict[int, Path]]:
     """Each session's .res files by shank. Any one file of a session stands for all of it."""
-    own = _RES.fullmatch(path.name)
+    own = _parts(path)
     if not (path.is_dir() or own or path.suffix == ".xml"):
         return {}
     sessions: dict[str, dict[int, Path]] = {}
     for file in sorted((path if path.is_dir() else path.parent).glob("[!.]*.res*")):
-        match = _RES.fullmatch(file.name)
-        if match and (path.is_dir() or match["session"] == (own["session"] if own else path.stem)):
-            sessions.setdefault(match["session"], {})[int(match["shank"] or match["before"])] = file
+        if (parts := _parts(file)) and (path.is_dir() or parts[0] == (own or [path.stem])[0]):
+            sessions.setdefault(parts[0], {})[parts[1]] = file
     return sessions
 
 
-def from_neurosuite(path: Path, sampling_frequency: float | None = None) -> Spikes:
-    sessions = shanks(path)
-    session, trains, rows = only_one(path, list(sessions), "sessions"), [], []
-    for shank, file in sorted(sessions[session].items()):
+def _parts(file: Path) -> tuple[str, int] | None:
+    """The session and the shank; -1 for a file with no shank."""
+    if (match := _RES.fullmatch(file.name)) is None:
+        return None
+    if match["shank"]:
+        return file.name.rsplit(".", 2)[0], int(match["shank"])
+    return match["session"], int(match["before"] or -1)
+
+
+def from_neurosuite(path: Path, reading: Reading) -> Spikes:
+    sessions, trains, rows = shanks(path), [], []
+    session = reading.choose("sessions", None, sessions)
+    files, reading.origin = sessions[session], f"the .res and .clu files of {session}"
+    if len(files) > 1 and -1 in files:
+        reading.leave([files.pop(-1).name], "as the shanks have files of their own.")
+    for shank, file in sorted(files.items()):
         labels = file.with_name(session + file.name.removeprefix(session).replace("res", "clu"))
-        samples, clusters = _integers(file), _integers(labels)[1:]  # the first line is a count
-        if len(samples) != len(clusters):
-            raise ConvSeqError(
-                f"{file} has {len(samples):,} spikes but {labels.name} has {len(clusters):,}. Use "
-                "files from one run of the sorter."
-            )
-        ids, own = group_by_unit(clusters, samples)
+        ids, own = by_cluster(_integers(labels)[1:], _integers(file), labels)  # after a count
         trains += own
         # Cluster 0 holds artefacts, and cluster 1 what could not be sorted.
-        rows += [
-            {"shank": shank, "cluster": n, "quality": "noise" if n < 2 else "good"} for n in ids
-        ]
-    if sampling_frequency is None:
-        settings = file.with_name(f"{session}.xml")
-        text = settings.read_text("utf-8", "replace") if settings.exists() else ""
-        rate = re.search(
-            r"<acquisitionSystem>.*?<samplingRate>\s*([1-9]\d*\.?\d*)\s*<", text, re.DOTALL
-        )
-        if rate is None:
-            raise ConvSeqError(
-                f"There is no {settings.name} with a samplingRate beside the spikes. Give "
-                "sampling_frequency in Hz (--sampling-frequency)."
-            )
-        sampling_frequency = float(rate[1])
-    names = [f"{row['shank']}_{row['cluster']}" for row in rows]
-    return make_spikes(trains, names, metadata=pd.DataFrame(rows), per_second=sampling_frequency)
+        rows += [(shank, n, "noise" if n < 2 else "good") for n in ids]
+    rate = reading.option("sampling_frequency") or _rate(file.with_name(f"{session}.xml"))
+    names = [f"{shank}_{n}" if shank >= 0 else n for shank, n, _ in rows]
+    metadata = pd.DataFrame(rows, columns=["shank", "cluster", "quality"])
+    return make_spikes(trains, names, metadata=metadata, per_second=reading.ticks(own_rate=rate))
+
+
+def _rate(settings: Path) -> float:
+    """The video and the field potentials have rates too. Damage after this one does not matter."""
+    inside = False
+    with suppress(OSError, ElementTree.ParseError, ValueError, TypeError):
+        text = re.sub(r"^\s*<\?xml.*?\?>", "", settings.read_text("utf-8-sig", "replace"))
+        parser: Any = ElementTree.XMLPullParser(("start", "end"))
+        parser.feed(text)
+        for event, element in parser.read_events():
+            name = element.tag.rpartition("}")[2]
+            inside ^= name == "acquisitionSystem"
+            is_rate = inside and (event, name) == ("end", "samplingRate")
+            if is_rate and 0 < (rate := float(element.text)) < np.inf:
+                return rate
+    raise ConvSeqError(
+        f"There is no {settings.name} with a samplingRate beside the spikes. Give "
+        "sampling_frequency in Hz (--sampling-frequency)."
+    )
 
 
 def _integers(file: Path) -> np.ndarray:
@@ -66,12 +81,4 @@ def _integers(file: Path) -> np.ndarray:
     except pd.errors.EmptyDataError:
         return np.empty(0, np.int64)
     except (ValueError, OverflowError) as error:
-        raise ConvSeqError(
-            f"{file} must hold one whole number on each line. Restore it."
-        ) from error
-
-
-def only_one(path: Path, found: list[Any], what: str) -> Any:
-    if len(found) > 1:
-        raise ConvSeqError(f"{path} holds several {what} ({listing(found)}). Give the path of one.")
-    return found[0]
+        raise ConvSeqError(f"{file} must hold a whole number on each line. Restore it.") from error

@@ -2,14 +2,16 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from convseq.adapters.files.arrays import load_numpy
+from convseq.adapters.files.numpy_files import load_numpy
+from convseq.adapters.reading import Reading
 from convseq.adapters.shapes.trains import group_by_unit
 from convseq.adapters.tables.text import read_cells
-from convseq.adapters.tables.values import ids_of
+from convseq.adapters.tables.values import ids_of, numbers_if_all
 from convseq.data.spikes import Spikes, make_spikes
 from convseq.errors import ConvSeqError
 
@@ -28,30 +30,19 @@ def find_folder(path: Path) -> Path | None:
     )
 
 
-def from_phy(path: Path, sampling_frequency: float | None = None) -> Spikes:
+def from_phy(path: Path, reading: Reading) -> Spikes:
     folder = find_folder(path) or path
-    rate = sampling_frequency or _sample_rate(folder)
-    assignment = next(
-        (
-            folder / n
-            for n in ("spike_clusters.npy", "spike_templates.npy")
-            if (folder / n).exists()
-        ),
-        None,
+    rate = reading.ticks(
+        "spike_times.npy", reading.option("sampling_frequency") or _sample_rate(folder)
     )
-    if assignment is None:
+    present = [n for n in ("spike_clusters.npy", "spike_templates.npy") if (folder / n).exists()]
+    if not present:
         raise ConvSeqError(
             f"{folder} has neither spike_clusters.npy nor spike_templates.npy. Copy the sorter's "
             "whole output."
         )
-    samples, clusters = (
-        np.ravel(load_numpy(file)) for file in (folder / "spike_times.npy", assignment)
-    )
-    if len(samples) != len(clusters):
-        raise ConvSeqError(
-            f"{folder} has {len(samples):,} spike times but {len(clusters):,} entries in "
-            f"{assignment.name}. Use files from one run of the sorter."
-        )
+    reading.origin = f"{folder.name}/{present[0]}"
+    samples = np.ravel(load_numpy(folder / "spike_times.npy"))
     if samples.dtype.kind == "f" and (samples[np.isfinite(samples)] % 1).any():
         raise ConvSeqError(
             f"spike_times.npy in {folder} holds fractions, not sample numbers. Restore the "
@@ -59,9 +50,8 @@ def from_phy(path: Path, sampling_frequency: float | None = None) -> Spikes:
         )
     if samples.dtype == np.uint64:  # Kilosort wraps spikes just before the start
         samples = samples.astype(np.int64)
-    ids, trains = group_by_unit(clusters, samples)
-    notes: list[str] = []
-    metadata, names = _metadata(folder, ids, notes), ids.tolist()
+    ids, trains = by_cluster(load_numpy(folder / present[0]), samples, folder / present[0])
+    metadata, names = _metadata(folder, ids, reading), ids.tolist()
     if "si_unit_id" in metadata:
         # SpikeInterface's export numbers the units afresh. Clusters made in Phy have no earlier id.
         earlier = metadata.pop("si_unit_id")
@@ -70,7 +60,18 @@ def from_phy(path: Path, sampling_frequency: float | None = None) -> Spikes:
             for n, own in zip(names, earlier, strict=True)
         ]
         metadata["cluster_id"], names = ids, ids_of(pd.Index(text)).tolist()
-    return make_spikes(trains, names, metadata=metadata, per_second=rate, notes=notes)
+        reading.say("ids from 'si_unit_id'")
+    return make_spikes(trains, names, metadata=metadata, per_second=rate)
+
+
+def by_cluster(clusters: Any, times: np.ndarray, file: Path) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Each cluster's times, from a sorter's `file` with a cluster for each spike."""
+    if len(clusters := np.ravel(clusters)) != len(times) or (clusters % 1).any():
+        raise ConvSeqError(
+            f"There are {len(times):,} spike times but {len(clusters):,} entries in {file}, which "
+            "must be whole numbers. Use files from one run of the sorter."
+        )
+    return group_by_unit(clusters.astype(np.int64), times)
 
 
 def _sample_rate(folder: Path) -> float:
@@ -86,33 +87,25 @@ def _sample_rate(folder: Path) -> float:
     return float(found[-1])
 
 
-def _metadata(folder: Path, ids: np.ndarray, notes: list[str]) -> pd.DataFrame:
+def _metadata(folder: Path, ids: np.ndarray, reading: Reading) -> pd.DataFrame:
     """Every label file's columns for the clusters that have spikes. No file can drop a cluster."""
     columns: dict[str, pd.Series] = {}
-    files = sorted(folder.glob("cluster_*.[tc]sv"))
+    first = ["cluster_info", "cluster_groups", "cluster_group"]
+    files = sorted(folder.glob("cluster_*.[tc]sv"), key=lambda f: (f.suffix != ".tsv", f.name))
     # Where files disagree, Phy's own curation comes first, then its summary.
-    for file in sorted(
-        files,
-        key=lambda f: (
-            f.name != "cluster_group.tsv",
-            f.stem != "cluster_groups",
-            f.stem != "cluster_info",
-        ),
-    ):
-        table = label_table(file)
-        if table is None:
-            notes.append(f"{file.name} is not a table with a cluster_id column, and was ignored.")
+    for file in sorted(files, key=lambda f: -first.index(f.stem) if f.stem in first else 1):
+        if (table := label_table(file)) is None:
+            reading.leave([file.name], "as it is not a table with a cluster_id column.")
             continue
         for name, column in table.reindex(ids).items():
             columns[str(name)] = (
                 columns[str(name)].combine_first(column) if name in columns else column
             )
     for name, column in columns.items():
-        numbers = pd.to_numeric(column, errors="coerce")
         if name in _LABELS.values():
             columns[name] = column.fillna("").astype(str).str.lower()
-        elif name != "si_unit_id" and numbers.notna().sum() == column.notna().sum():
-            columns[name] = numbers
+        elif name != "si_unit_id":
+            columns[name] = numbers_if_all(column)
     quality = pd.Series("unsorted", ids)
     for name in ("KSLabel", "quality", "group"):
         if name in columns:

@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from convseq.adapters.files import zarr_store
-from convseq.adapters.files.arrays import load_numpy
+from convseq.adapters.files.numpy_files import load_numpy
+from convseq.adapters.reading import Reading
 from convseq.adapters.shapes.segments import from_segments, split_spike_vector
 from convseq.data.spikes import Spikes
-from convseq.errors import ConvSeqError, listing
+from convseq.errors import ConvSeqError
 
 _MARKERS = ("numpysorting_info.json", "sorting_cached.npz", "spikes/sample_index")
 
@@ -29,18 +30,18 @@ def is_saved_sorting(path: Path) -> bool:
     return path.is_dir() and _sorting_folder(path) is not None
 
 
-def from_saved(path: Path) -> Spikes:
-    folder = _sorting_folder(path) or path
+def from_saved(path: Path, reading: Reading) -> Spikes:
+    """A folder, or the .npz file of a sorting."""
+    folder, reading.origin = _sorting_folder(path) or path, "a saved SpikeInterface sorting"
     try:
         ids, rate, n_segments, vector = _read_spikes(folder)
-        lengths = _lengths(path) or [None] * n_segments
         segments = [
             (
-                [own / rate for own in split_spike_vector(vector, len(ids), index)],
+                [own / rate for own in split_spike_vector(vector, len(ids), n)],
                 0.0,
-                length and length / rate,
+                size and size / rate,
             )
-            for index, length in enumerate(lengths)
+            for n, size in enumerate(_lengths(path) or [None] * n_segments)
         ]
     except (KeyError, ValueError, IndexError) as error:
         raise ConvSeqError(
@@ -56,52 +57,34 @@ def from_saved(path: Path) -> Spikes:
                 )
         except ConvSeqError:
             unread.append(file.stem)
-    note = (
-        f"The labels or properties {listing(unread)} are pickled and could not be read, so "
-        "clusters "
-        "that they mark as noise are still in. Load the folder with SpikeInterface, and pass the "
-        "object."
-    )
-    return from_segments(segments, ids, rate, properties, [note] * bool(unread))
+    why = "being pickles that could not be read. If they mark noise, pass SpikeInterface's object."
+    reading.leave(unread, why)
+    reading.say(f"times counted at {rate:.10g} Hz from sample 0")
+    return from_segments(segments, ids, rate, properties)
 
 
 def _read_spikes(folder: Path) -> tuple[Any, float, int, Any]:
     if (folder / _MARKERS[0]).exists():
         info = json.loads((folder / _MARKERS[0]).read_text("utf-8"))
-        return (
-            info["unit_ids"],
-            info["sampling_frequency"],
-            info["num_segments"],
-            load_numpy(folder / "spikes.npy"),
+        vector = load_numpy(folder / "spikes.npy")
+        return info["unit_ids"], info["sampling_frequency"], info["num_segments"], vector
+    if (file := folder if folder.is_file() else folder / _MARKERS[1]).exists():
+        saved = load_numpy(file)
+        ids, rate = saved["unit_ids"], float(saved["sampling_frequency"][0])
+        parts, labels = (
+            [saved[f"spike_{kind}_seg{index}"] for index in range(int(saved["num_segment"][0]))]
+            for kind in ("indexes", "labels")
         )
-    if (folder / _MARKERS[1]).exists():
-        saved = load_numpy(folder / _MARKERS[1])
-        ids, rate, count = (
-            saved["unit_ids"],
-            float(saved["sampling_frequency"][0]),
-            int(saved["num_segment"][0]),
-        )
-        parts = [saved[f"spike_indexes_seg{index}"] for index in range(count)]
         samples, sizes = np.concatenate(parts), [len(part) for part in parts]
-        units = pd.Index(ids).get_indexer(
-            np.concatenate([saved[f"spike_labels_seg{index}"] for index in range(count)])
-        )
+        units = pd.Index(ids).get_indexer(np.concatenate(labels))
     else:
-        info = zarr_store.attributes(folder)
-        rate, count = info["sampling_frequency"], info["num_segments"]
+        rate = zarr_store.attributes(folder)["sampling_frequency"]
         names = ("unit_ids", "spikes/sample_index", "spikes/unit_index", "spikes/segment_slices")
         ids, samples, units, slices = (zarr_store.read_array(folder / name) for name in names)
         sizes = np.diff(slices)[:, 0].tolist()
-    return (
-        ids,
-        rate,
-        count,
-        {
-            "sample_index": samples,
-            "unit_index": units,
-            "segment_index": np.repeat(np.arange(count), sizes),
-        },
-    )
+    segments = np.repeat(np.arange(len(sizes)), sizes)
+    vector = {"sample_index": samples, "unit_index": units, "segment_index": segments}
+    return ids, rate, len(sizes), vector
 
 
 def _lengths(path: Path) -> list[Any]:

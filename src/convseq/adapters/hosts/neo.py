@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from convseq.adapters.reading import Reading
 from convseq.adapters.shapes.segments import join_segments
 from convseq.adapters.shapes.trains import quantity_seconds
 from convseq.data.result import Result
 from convseq.data.spikes import Spikes, make_spikes
+from convseq.data.summary import counted
 from convseq.errors import ConvSeqError, require
 
 _OWN_FORMATS = (
@@ -40,7 +42,7 @@ class NeoResult(NamedTuple):
     ordering: dict[int, list[Any]]
 
 
-def from_neo(source: Any) -> Spikes:
+def from_neo(source: Any, reading: Reading) -> Spikes:
     neo = require("neo", "neo")
     groups = source.segments if isinstance(source, neo.Block) else [source]
     if isinstance(source, (list, tuple)) and all(isinstance(item, neo.Segment) for item in source):
@@ -58,7 +60,8 @@ def from_neo(source: Any) -> Spikes:
             "There are no spike trains here. Give SpikeTrains, or a Segment or Block that holds "
             "some."
         )
-    names = grouped or _identities(listed)
+    told_by, names = ("group", grouped) if grouped else _identities(listed)
+    reading.origin = f"Neo spike trains in {counted(len(listed), 'segment')}, told by {told_by}"
     ids = list(dict.fromkeys(name for own in names for name in own))
     by_id = [dict(zip(own, trains, strict=True)) for own, trains in zip(names, listed, strict=True)]
     # Neo's spans include their stop; a segment's is the widest of its trains'.
@@ -77,13 +80,10 @@ def from_neo(source: Any) -> Spikes:
         ]
     )
     shifts = details["_origin"]["segment_offsets"]
+    moved = list(zip(spans, shifts, strict=True))
     observed = tuple(
         np.array(
-            sorted(
-                np.add(span[name], shift).tolist()
-                for span, shift in zip(spans, shifts, strict=True)
-                if name in span
-            )
+            sorted(np.add(span[name], shift).tolist() for span, shift in moved if name in span)
         )
         for name in ids
     )
@@ -98,13 +98,8 @@ def from_neo(source: Any) -> Spikes:
                 ]
     first = {name: train for own in reversed(by_id) for name, train in own.items()}
     metadata = pd.DataFrame(
-        [
-            {
-                "name": first[name].name,
-                **{k: v for k, v in first[name].annotations.items() if np.isscalar(v)},
-            }
-            for name in ids
-        ]
+        {"name": t.name, **{k: v for k, v in t.annotations.items() if np.isscalar(v)}}
+        for t in map(first.__getitem__, ids)
     )
     spikes = make_spikes(trains, ids, metadata=metadata, _observed=observed, **details)
     coarse = [t for t in first.values() if t.dtype == np.float32 and len(t)]
@@ -132,14 +127,11 @@ def _by_group(source: Any, segments: list[list[Any]]) -> list[list[Any]] | None:
     return [[owner[id(train)] for train in trains] for trains in segments]
 
 
-def _identities(segments: list[list[Any]]) -> list[list[Any]]:
+def _identities(segments: list[list[Any]]) -> tuple[str, list[list[Any]]]:
     """The first kind of label that tells all trains apart, or else their positions."""
     for keys in _LABELS:
         parts = [
-            [
-                [t.annotations.get(key, t.name if key == "name" else None) for key in keys]
-                for t in trains
-            ]
+            [[{"name": t.name, **t.annotations}.get(key) for key in keys] for t in trains]
             for trains in segments
         ]
         if not all(np.isscalar(part) for own in parts for label in own for part in label):
@@ -153,16 +145,16 @@ def _identities(segments: list[list[Any]]) -> list[list[Any]]:
         if all(len(set(own)) == len(own) for own in names) and (
             shared or keys[-1] not in ("id", "name")
         ):
-            return names
+            return " and ".join(keys), names
     if len({len(trains) for trains in segments}) > 1:
         raise ConvSeqError(
             "The segments hold different numbers of unnamed spike trains. Give each train its "
             "unit's name."
         )
-    return [list(range(len(trains))) for trains in segments]
+    return "position", [list(range(len(trains))) for trains in segments]
 
 
-def from_vendor_file(path: Path) -> Spikes:
+def from_vendor_file(path: Path, reading: Reading) -> Spikes:
     if path.suffix.lower() in (".pkl", ".pickle"):
         raise ConvSeqError(
             f"{path} is a pickle, which convseq never loads, as that can run code. Export the "
@@ -185,7 +177,11 @@ def from_vendor_file(path: Path) -> Spikes:
     for reader in readers:
         # Vendor readers raise anything on a file that is not theirs, and print as they go.
         with suppress(Exception), redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
-            return from_neo(reader(str(path)).read_block(lazy=True))
+            opened = reader(str(path))
+            spikes = from_neo(opened.read_block(lazy=True), reading)
+            later = (f"block {number}" for number in range(1, opened.block_count()))
+            reading.leave(later, "as only the first is read. Pass Neo's Block to read another.")
+            return spikes
     raise ConvSeqError(
         f"Nothing here can read spikes from {path}: it is in another format, is damaged, or holds "
         f"no sorted spikes. convseq reads {_OWN_FORMATS}, and the vendor files that Neo does."

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from convseq.adapters.reading import Reading
 from convseq.adapters.shapes.matrices import from_frames
-from convseq.data import intervals
+from convseq.adapters.shapes.trains import from_group
 from convseq.data.result import Result
-from convseq.data.spikes import Spikes, make_spikes
+from convseq.data.spikes import Spikes
 from convseq.errors import ConvSeqError, require
 
 
@@ -31,37 +32,19 @@ class PynappleResult(NamedTuple):
     ordering: pd.DataFrame
 
 
-def from_pynapple(source: Any, threshold: float | None = None) -> Spikes:
-    nap = require("pynapple", "pynapple")
-    if isinstance(source, nap.TsdFrame):
-        return from_frames(
-            np.asarray(source.values).T,
-            source.t,
-            source.columns,
-            threshold,
-            centred=True,
-            breaks=source.time_support.start,
-            metadata=source.metadata,
-        )
-    if not isinstance(source, nap.TsGroup):
+def from_pynapple(source: Any, reading: Reading) -> Spikes:
+    nap, reading.origin = require("pynapple", "pynapple"), f"a {type(source).__name__}"
+    if not isinstance(source, (nap.TsGroup, nap.TsdFrame)):
         raise ConvSeqError(
-            'Give a TsGroup or a TsdFrame, such as data["units"], and not a '
-            f"{type(source).__name__}."
+            f'Give a TsGroup or a TsdFrame, such as data["units"], and not {reading.origin}.'
         )
-    if threshold is not None:
-        raise ConvSeqError("threshold applies to traces, and not to a TsGroup. Leave it out.")
-    trains, support = (
-        [source[key].t for key in source.index],
-        np.asarray(source.time_support.values),
-    )
-    # The default support only joins each unit's first and last spike, and its gaps are not real.
-    spans = intervals.tidy([train[[0, -1]] for train in trains if len(train)])
-    default = spans.shape == support.shape and np.allclose(spans, support, rtol=0, atol=2e-6)
-    return make_spikes(
-        trains,
-        source.index,
-        metadata=source.metadata,
-        epochs=None if default or not len(support) else support,
+    support = np.asarray(source.time_support.values)
+    if isinstance(source, nap.TsGroup):
+        trains = [source[key].t for key in source.index]
+        return from_group(trains, source.index, support, metadata=source.metadata)
+    values, details = np.asarray(source.values).T, {"metadata": source.metadata}
+    return from_frames(
+        values, source.t, source.columns, reading, centred=True, breaks=support[:, 0], **details
     )
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from convseq.adapters.reading import Reading
 from convseq.adapters.shapes.segments import from_segments, split_spike_vector
 from convseq.data.spikes import Spikes
 from convseq.errors import ConvSeqError
@@ -12,23 +13,16 @@ _PIECE = 10_000_000  # samples
 _PAUSE = 0.01  # seconds; a shorter skip is a few dropped samples
 
 
-def from_sorting(source: Any) -> Spikes:
+def from_sorting(source: Any, reading: Reading) -> Spikes:
     is_analyzer = hasattr(source, "rec_attributes")
     sorting = source.sorting if is_analyzer else source
     if not hasattr(sorting, "to_spike_vector"):
         raise ConvSeqError(
             f"A {type(source).__name__} holds no spikes. Give a sorting or a SortingAnalyzer."
         )
-    # An analyzer's own sorting ignores the clock of the analyzer's recording.
-    if is_analyzer and (source.has_recording() or source.has_temporary_recording()):
-        recording = source.recording
-    else:
-        recording = sorting._recording if sorting.has_recording() else None
-    rate, vector, ids = (
-        float(sorting.sampling_frequency),
-        sorting.to_spike_vector(),
-        sorting.unit_ids,
-    )
+    recording, rate, ids = recording_of(source), float(sorting.sampling_frequency), sorting.unit_ids
+    vector, reading.origin = sorting.to_spike_vector(), f"a {type(source).__name__}"
+    reading.say(f"times on the clock of its {'sorting' if recording is None else 'recording'}")
     segments, pauses = [], [np.empty((0, 3))]
     for index in range(sorting.get_num_segments()):
         trains = split_spike_vector(vector, len(ids), index)
@@ -38,7 +32,8 @@ def from_sorting(source: Any) -> Spikes:
             segments.append(([start + own / rate for own in trains], start, stop))
             continue
         last = recording.get_num_samples(index) - 1
-        shift = _shift(sorting, recording, index)
+        if shift := _shift(sorting, recording, index):
+            reading.say(f"moved by {shift:+g} s to the sorting's own clock")
         # Sorters can place a spike just past the end, where a time vector has no entry.
         start, end, *seconds = (
             np.asarray(
@@ -55,11 +50,16 @@ def from_sorting(source: Any) -> Spikes:
             pauses.append(np.c_[np.full(len(gaps), index), gaps])
     properties = {key: sorting.get_property(key) for key in sorting.get_property_keys()}
     if is_analyzer and "quality_metrics" in source.get_loaded_extension_names():
-        properties |= {
-            name: column.to_numpy()
-            for name, column in source.get_extension("quality_metrics").get_data().items()
-        }
-    return from_segments(segments, ids, rate, properties, [], np.concatenate(pauses))
+        properties |= dict(source.get_extension("quality_metrics").get_data().items())
+    return from_segments(segments, ids, rate, properties, np.concatenate(pauses))
+
+
+def recording_of(source: Any) -> Any:
+    """An analyzer's own sorting ignores the clock of the analyzer's recording."""
+    if hasattr(source, "rec_attributes"):
+        attached = source.has_recording() or source.has_temporary_recording()
+        return source.recording if attached else recording_of(source.sorting)
+    return source._recording if source.has_recording() else None
 
 
 def _own_start(sorting: Any, segment: int) -> float:
@@ -69,8 +69,11 @@ def _own_start(sorting: Any, segment: int) -> float:
 
 
 def _shift(sorting: Any, recording: Any, segment: int) -> float:
-    """How far the sorting's own times lie from its registered recording's."""
-    for unit in sorting.unit_ids if sorting.has_recording() else []:
+    """How far the sorting's own times lie from the recording's."""
+    if not sorting.has_recording():
+        at_zero = recording.sample_index_to_time(0, segment_index=segment) == 0
+        return _own_start(sorting, segment) if at_zero else 0.0
+    for unit in sorting.unit_ids:
         if len(samples := sorting.get_unit_spike_train(unit, segment_index=segment)):
             if samples.max() >= recording.get_num_samples(segment):
                 continue

@@ -1,11 +1,14 @@
 """Position and trial labels from an NWB file. What cannot be read is simply not drawn."""
 
+import re
 from contextlib import suppress
 
+import h5py
 import numpy as np
 
-from convseq.adapters.nwb.files import text
+from convseq.adapters.nwb.files import UNREADABLE, text
 from convseq.adapters.nwb.objects import NwbObject
+from convseq.adapters.reading import Reading
 from convseq.data.behaviour import Behaviour
 from convseq.errors import ConvSeqError
 
@@ -13,43 +16,40 @@ _MOST_SIGNALS = 2
 _MOST_SAMPLES = 500_000  # that are kept of each
 _MOST_READ = 50_000_000  # samples; a longer series is not behaviour
 _MOST_VALUES = 8  # of a column that labels trials
-_UNREADABLE = (ConvSeqError, KeyError, ValueError, TypeError, IndexError, OSError, AttributeError)
+_MOST_STREAMED = 250_000  # samples that are worth fetching for a figure
+_STREAMED = ("fileobj", "ros3")  # HDF5's drivers
+_OF_EYES = re.compile("eye|gaze|pupil", re.IGNORECASE)
 
 
-def behaviour_in(found: list[NwbObject]) -> Behaviour:
+def behaviour_in(found: list[NwbObject], reading: Reading) -> Behaviour:
+    def rank(own: NwbObject) -> tuple[bool, ...]:
+        path, spatial = own.path.lower(), own.kind == "SpatialSeries"
+        return "compass" in path, "pos" not in path, not spatial, "lin" not in own.name.lower()
+
+    eyes = tuple(f"{o.path}/" for o in found if o.kind in ("EyeTracking", "PupilTracking"))
     series = [
         o
         for o in found
         if "data" in o.names and (o.kind == "SpatialSeries" or "behavior" in o.path.lower())
     ]
-    series.sort(
-        key=lambda o: (
-            "pos" not in o.path.lower(),
-            o.kind != "SpatialSeries",
-            "lin" not in o.name.lower(),
-        )
-    )
+    body = [o for o in series if not (o.path.startswith(eyes) or _OF_EYES.search(o.path))]
     signals: dict[str, tuple[np.ndarray, np.ndarray]] = {}
     labels: dict[str, np.ndarray] = {}
-    for own in series:
-        with suppress(*_UNREADABLE):
-            if len(signals) < _MOST_SIGNALS:
+    for own in sorted(body or series, key=rank):
+        with suppress(ConvSeqError, *UNREADABLE):
+            data = own.array("data")
+            local = not isinstance(data, h5py.Dataset) or data.file.driver not in _STREAMED
+            if not local and len(data) > _MOST_STREAMED:
+                reading.leave([own.name])
+            elif len(signals) < _MOST_SIGNALS:
                 unit = text(own.attribute("data", "unit") or "")
-                signals[
-                    own.name + f" ({unit})" * (unit.lower() not in ("", "n.a.", "n/a", "unknown"))
-                ] = _signal(own)
-    for table in (
-        o for o in found if {"start_time", "stop_time"} <= set(o.names) and not is_ours(o)
-    ):
+                known = unit.lower() not in ("", "n.a.", "n/a", "unknown")
+                signals[own.name + f" ({unit})" * known] = _signal(own)
+    for table in (o for o in found if o.is_intervals and not o.is_ours):
         for column in sorted(set(table.names) - {"id", "start_time", "stop_time"}):
-            with suppress(*_UNREADABLE):
+            with suppress(ConvSeqError, *UNREADABLE):
                 labels |= _labels(table, column)
     return Behaviour(signals, labels)
-
-
-def is_ours(table: NwbObject) -> bool:
-    """Whether a table holds convseq's own events."""
-    return {"peak_time", "q_value", "strength"} <= set(table.names)
 
 
 def _signal(series: NwbObject) -> tuple[np.ndarray, np.ndarray]:
@@ -68,15 +68,13 @@ def _signal(series: NwbObject) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _labels(table: NwbObject, column: str) -> dict[str, np.ndarray]:
-    if column.endswith("_index") or f"{column}_index" in table.names:
+    if column.endswith(("_index", "_elements")) or f"{column}_index" in table.names:
         return {}
-    values, spans = table.read(column), np.c_[table.read("start_time"), table.read("stop_time")]
+    values, spans = table.read(column), table.spans()
     if values.shape != (len(spans),) or values.dtype.kind not in "biufU":
         return {}
     kinds = np.unique(values[values == values])
     few = len(kinds) <= _MOST_VALUES and (
         values.dtype.kind == "U" or 1 < len(kinds) <= len(values) / 2
     )
-    return (
-        {f"{column} = {kind}": spans[values == kind].astype(float) for kind in kinds} if few else {}
-    )
+    return {f"{column} = {kind}": spans[values == kind] for kind in kinds} if few else {}

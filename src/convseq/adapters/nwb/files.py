@@ -14,6 +14,7 @@ from convseq.system.transaction import recover
 SESSION = ("identifier", "session_start_time", "timestamps_reference_time")
 SUBJECT = ("subject_id", "species", "strain", "genotype", "sex", "age", "date_of_birth", "weight",
            "description")  # fmt: skip
+UNREADABLE = (LookupError, ValueError, OSError, TypeError, AttributeError, RuntimeError)
 _DEEPEST = 12
 
 

@@ -12,7 +12,6 @@ from convseq.data.stored import checked, pack_chains, unpack_chains
 from convseq.errors import ConvSeqError
 
 FORMAT_VERSION = 3
-UNREADABLE = (KeyError, ValueError, IndexError, OSError, TypeError, AttributeError, RuntimeError)
 _UNIT_COLUMNS = [name for name in COLUMNS["units"] if name not in ("sequence", "unit_id")]
 _MODEL_COLUMNS = ("n_states", "step", "onset")
 COLUMN_MEANINGS = {

@@ -13,7 +13,7 @@ import numpy as np
 from convseq.adapters.files import zarr_store
 from convseq.adapters.nwb.files import member, text, typed_groups
 from convseq.data import limits
-from convseq.errors import ConvSeqError, listing
+from convseq.errors import ConvSeqError
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,18 @@ class NwbObject:
     def is_roi_series(self) -> bool:
         return {"rois", "data"} <= set(self.names)
 
+    @property
+    def is_intervals(self) -> bool:
+        return {"start_time", "stop_time"} <= set(self.names)
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether it holds convseq's own events."""
+        return {"peak_time", "q_value", "strength"} <= set(self.names)
+
+    def spans(self) -> np.ndarray:
+        return np.c_[self.read("start_time"), self.read("stop_time")].astype(np.float64)
+
     def times(self) -> np.ndarray:
         """The time of each sample of a series."""
         if "timestamps" in self.names:
@@ -50,14 +62,11 @@ class NwbObject:
 
     def read(self, name: str) -> np.ndarray:
         data = self.array(name)
-        limits.check(
-            np.prod(np.shape(data), dtype=float),
-            limits.MAX_DENSE_CELLS,
-            f"values of {self.path}/{name}",
-            8,
-            "The file may be damaged.",
-        )
+        size, what = np.prod(np.shape(data), dtype=float), f"values of {self.path}/{name}"
+        limits.check(size, limits.MAX_DENSE_CELLS, what, 8, "The file may be damaged.")
         values = np.asarray(data[:])
+        if f"{name}_elements" in self.names:  # an enumerated column holds codes for its words
+            return self.read(f"{name}_elements")[values.astype(np.int64)]
         if (
             values.dtype.kind in "OST"
             and values.ndim == 1
@@ -79,22 +88,6 @@ class NwbObject:
                 f"{size:,} values. The file is damaged; get a whole copy."
             )
         return ends
-
-
-def choose(objects: list[NwbObject], wanted: str | None, what: str, option: str) -> NwbObject:
-    """The one object of a kind, or the one with that name or end of path."""
-    found = objects
-    if wanted is not None:
-        exact = [o for o in objects if o.path.strip("/") == wanted.strip("/")]
-        found = exact or [o for o in objects if o.path.endswith("/" + wanted.strip("/"))]
-    if len(found) == 1:
-        return found[0]
-    paths = listing((o.path.lstrip("/") for o in found or objects), 30) or "none"
-    problem = f"are {len(found)} {what}" if found else f"is no {wanted!r} among the {what}"
-    raise ConvSeqError(
-        f"There {problem} in this file: {paths}. Choose one with {option}= in load_spikes "
-        f"(--{option})."
-    )
 
 
 def in_hdf5(file: h5py.File) -> list[NwbObject]:
@@ -158,6 +151,8 @@ def in_memory(container: Any) -> NwbObject:
     """A pynwb table or series."""
     if hasattr(container, "colnames"):
         arrays = {column.name: column.data for column in (container.id, *container.columns)}
+        coded = (column for column in container.columns if hasattr(column, "elements"))
+        arrays |= {f"{column.name}_elements": column.elements.data for column in coded}
     elif hasattr(container, "timestamps") and hasattr(container, "data"):
         arrays = {"data": container.data} | (
             {"rois": container.rois.data} if hasattr(container, "rois") else {}
@@ -188,13 +183,7 @@ def in_memory(container: Any) -> NwbObject:
         tuple(arrays),
         array,
         lambda _, key: getattr(container, key, None),
-        lambda name: in_memory(
-            next(
-                c
-                for c in (*getattr(container, "columns", ()), getattr(container, "rois", None))
-                if getattr(c, "name", "") == name
-            ).table
-        ),
+        lambda name: in_memory(getattr(container, name).table),
         lambda cell: str(cell.location),
     )
 

@@ -9,8 +9,9 @@ from typing import Any
 import h5py
 import numpy as np
 
+from convseq.adapters.nwb.files import UNREADABLE
 from convseq.adapters.nwb.graft import stage
-from convseq.adapters.nwb.layout import UNREADABLE, header_of, is_result, read_module
+from convseq.adapters.nwb.layout import header_of, is_result, read_module
 from convseq.adapters.nwb.seal import inventory, links_in, seal_of
 from convseq.data.stored import digest
 from convseq.errors import ConvSeqError, listing

@@ -1,6 +1,6 @@
 """Spikes from a Units table or a RoiResponseSeries."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
@@ -12,58 +12,48 @@ import numpy as np
 import pandas as pd
 
 from convseq.adapters.files import zarr_store
+from convseq.adapters.labels import unit_table
 from convseq.adapters.nwb import objects
 from convseq.adapters.nwb.behaviour import behaviour_in
 from convseq.adapters.nwb.files import (
+    UNREADABLE,
     facts_from,
     facts_in_hdf5,
     facts_in_memory,
     open_nwb,
 )
-from convseq.adapters.nwb.objects import NwbObject, choose
+from convseq.adapters.nwb.objects import NwbObject
+from convseq.adapters.reading import Reading
 from convseq.adapters.shapes.matrices import from_frames
-from convseq.adapters.shapes.trains import ticks_per_second
 from convseq.data import intervals, limits
-from convseq.data.spikes import Spikes, make_spikes
-from convseq.errors import ConvSeqError
+from convseq.data.combining import observed_in, side_by_side
+from convseq.data.spikes import Spikes, make_spikes, with_origin
+from convseq.errors import ConvSeqError, listing
 
 _PIECE = 4_000_000  # spike times read at once
 
 
-def from_path(
-    path: Path,
-    table: str | None = None,
-    series: str | None = None,
-    threshold: float | None = None,
-    time_unit: str | None = None,
-    sampling_frequency: float | None = None,
-) -> Spikes:
-    per_second = ticks_per_second(time_unit, sampling_frequency)
-    if path.is_dir():
-        if "nwb_version" not in zarr_store.attributes(path):
-            raise ConvSeqError(
-                f"{path} is a Zarr store, but neither NWB nor a saved sorting. Check the path."
-            )
-        return _read(
-            objects.in_zarr(path), _zarr_session(path), table, series, threshold, per_second
+def from_path(path: Path, reading: Reading) -> Spikes:
+    if not path.is_dir():
+        with open_nwb(path) as file:
+            return from_open_file(file, reading)
+    if "nwb_version" not in zarr_store.attributes(path):
+        raise ConvSeqError(
+            f"{path} is a Zarr store, but neither NWB nor a saved sorting. Check the path."
         )
-    with open_nwb(path) as file:
-        return _read(
-            objects.in_hdf5(file), facts_in_hdf5(file), table, series, threshold, per_second
-        )
+    facts = facts_from(
+        lambda at: zarr_store.read_array(path / at) if zarr_store.is_array(path / at) else None
+    )
+    return _read(objects.in_zarr(path), facts, reading)
 
 
-def from_open_file(
-    file: Any, table: str | None = None, series: str | None = None, threshold: float | None = None
-) -> Spikes:
+def from_open_file(file: Any, reading: Reading) -> Spikes:
     if not isinstance(file, h5py.File) or not file:
         raise ConvSeqError("Give an open h5py.File, or the path of the NWB file.")
-    return _read(objects.in_hdf5(file), facts_in_hdf5(file), table, series, threshold, 1.0)
+    return _read(objects.in_hdf5(file), facts_in_hdf5(file), reading)
 
 
-def from_container(
-    source: Any, table: str | None = None, series: str | None = None, threshold: float | None = None
-) -> Spikes:
+def from_container(source: Any, reading: Reading) -> Spikes:
     if not hasattr(source, "parent"):
         raise ConvSeqError(
             "Give an NWBFile, a Units table or a RoiResponseSeries, not a "
@@ -72,101 +62,93 @@ def from_container(
     root = source
     while root.parent is not None:
         root = root.parent
-    session = facts_in_memory(root)
     try:
-        found = (
-            objects.in_nwbfile(root) if hasattr(root, "identifier") else [objects.in_memory(source)]
-        )
-        if source is not root:
-            own = objects.in_memory(source)
-            table, series = (None, own.path) if own.is_roi_series else (own.path, None)
-        return _read(found, session, table, series, threshold, 1.0)
+        found = objects.in_nwbfile(root) if hasattr(root, "identifier") else []
+        if not hasattr(source, "identifier"):
+            rest = (o for o in found if not (o.is_units or o.is_roi_series))
+            found = [objects.in_memory(source), *rest]
+        return _read(found, facts_in_memory(root), reading)
     except (RuntimeError, ValueError, OSError) as error:
         raise ConvSeqError(
             f"The NWB object cannot be read ({error}). Keep its file open while convseq reads it."
         ) from error
 
 
-def _zarr_session(root: Path) -> dict[str, Any]:
-    return facts_from(
-        lambda at: zarr_store.read_array(root / at) if zarr_store.is_array(root / at) else None
-    )
-
-
-def _read(
-    found: list[NwbObject],
-    session: dict[str, str],
-    table: str | None,
-    series: str | None,
-    threshold: float | None,
-    per_second: float,
-) -> Spikes:
-    tables, traces = [o for o in found if o.is_units], [o for o in found if o.is_roi_series]
+def _read(found: list[NwbObject], facts: dict[str, Any], reading: Reading) -> Spikes:
+    tables = {o.path.lstrip("/"): o for o in found if o.is_units}
+    traces = {o.path.lstrip("/"): o for o in found if o.is_roi_series}
     if not tables and not traces:
         raise ConvSeqError(
             "This NWB file has no Units table with spike times and no RoiResponseSeries. Add "
             "sorted spikes first."
         )
-    if table is not None and series is not None:
-        raise ConvSeqError("Give table or series, not both.")
-    notes: list[str] = []
-    named = _named_epochs(found, notes)
-    if series is not None or (table is None and not tables):
-        chosen = choose(traces, series, "RoiResponseSeries", "series")
-        return _on_one_clock(
-            _from_series(chosen, threshold, session, per_second), named, found, per_second
-        )
-    if threshold is not None:
-        raise ConvSeqError(
-            "threshold applies to a RoiResponseSeries, and not to a Units table. Give series too."
-        )
-    units = choose(tables, table, "Units tables", "table")
-    ids = units.read("id")
-    limits.check_units(len(ids))
-    observed, epochs = _observed(units, len(ids), per_second), None
-    if observed is not None:
-        epochs = intervals.union(np.concatenate([own for own in observed if own is not None]))
-    spikes = make_spikes(
-        _trains(units, len(ids)),
-        ids,
-        metadata=_metadata(units, len(ids)),
-        epochs=epochs,
-        per_second=per_second,
-        notes=notes,
-        _observed=observed,
-        _origin={**session, "table": units.path},
-    )
-    return _on_one_clock(spikes, named, found, per_second)
+    table, series = reading.option("table"), reading.option("series")
+    of_traces = series is not None or (table is None and not tables)
+    kind, wanted = (traces, series) if of_traces else (tables, table)
+    what = ("RoiResponseSeries", "series") if of_traces else ("Units tables", "table")
+    names = [
+        reading.choose(*what, kind, wanted=own)
+        for own in (wanted if isinstance(wanted, list) else [wanted])
+    ]
+    names, reading.origin = list(dict.fromkeys(names)), listing(map(repr, dict.fromkeys(names)))
+    reading.use(names)
+    why = "as the file has spikes. Choose one with series (--series)." * (wanted is None)
+    reading.leave(tables if of_traces else traces, why)
+    per_second, read = reading.ticks(), _from_series if of_traces else _from_units
+    spikes = side_by_side({name: read(kind[name], per_second, reading) for name in names})
+    return _on_one_clock(with_origin(spikes, **facts), found, per_second, reading)
+
+
+def _from_units(units: NwbObject, per_second: float, reading: Reading) -> Spikes:
+    limits.check_units(len(ids := units.read("id")))
+    details = {"metadata": _metadata(units, len(ids)), "_origin": {"table": units.path}}
+    spikes = make_spikes(_trains(units, len(ids)), ids, per_second=per_second, **details)
+    if "obs_intervals_index" not in units.names:
+        return spikes
+    rows = units.read("obs_intervals")
+    rows = rows / _own_ticks([rows], spikes, per_second)
+    return observed_in(spikes, np.split(rows, units.ends("obs_intervals", len(ids))[1:-1]))
+
+
+def _own_ticks(tables: Iterable[np.ndarray], spikes: Spikes, per_second: float) -> float:
+    """Intervals may be in the spikes' unit of time or in seconds. The nearer span decides."""
+    last = np.abs(np.concatenate([[0], *(rows[np.isfinite(rows)] for rows in tables)])).max()
+    if not (last and (end := abs(spikes.epochs[-1, 1]))):
+        return 1.0
+    return min((1.0, per_second), key=lambda ticks: abs(np.log(last / ticks / end)))
 
 
 def _on_one_clock(
-    spikes: Spikes, named: dict[str, np.ndarray], found: list[NwbObject], per_second: float
+    spikes: Spikes, found: list[NwbObject], per_second: float, reading: Reading
 ) -> Spikes:
-    """Add the file's intervals and behaviour, which may or may not share the spikes' time unit."""
-    end, scaled = abs(spikes.epochs[-1, 1]), {}
-    last = np.abs(
-        np.concatenate([[0], *(rows[np.isfinite(rows)] for rows in named.values())])
-    ).max()
-    in_ticks = (
-        per_second != 1
-        and last > 0
-        and abs(np.log(last / per_second / end)) < abs(np.log(last / end))
-    )
-    for name, rows in named.items():
-        scaled[name] = rows / per_second if in_ticks else rows
-    starts = scaled.get("trials", np.empty((0, 2)))[:, 0]
-    note = (
-        "Most trials start at the same time, so the clock restarts in each, and their spikes are "
-        "overlaid. Put the trials on one clock first."
-    )
-    restarts = len(np.unique(starts)) < len(starts) / 2
-    invalid = intervals.tidy(scaled.get("invalid_times", []), "invalid_times")
+    """Add the file's interval tables by name, then their tags, and its behaviour."""
+    spans = [(table, table.spans()) for table in found if table.is_intervals]
+    ticks = _own_ticks((rows for table, rows in spans if not table.is_ours), spikes, per_second)
+    named: dict[str, np.ndarray] = {}
+    tags: dict[str, list[np.ndarray]] = {}
+    for table, rows in spans:
+        rows = rows if table.is_ours else rows / ticks
+        named[table.path.lstrip("/") if table.name in named else table.name] = rows
+        try:
+            if "tags_index" in table.names:
+                tagged = np.repeat(rows, np.diff(table.ends("tags", len(rows))), axis=0)
+                for tag, row in zip(table.read("tags"), tagged, strict=True):
+                    tags.setdefault(str(tag), []).append(row)
+        except ConvSeqError:
+            reading.leave([f"{table.name}/tags"], "as they cannot be read.")
+    starts = named.get("trials", np.empty((0, 2)))[:, 0]
+    if len(np.unique(starts)) < len(starts) / 2:
+        reading.notes.append(
+            "Most trials start at the same time, so the clock restarts in each, and their spikes "
+            "are overlaid. Put the trials on one clock first."
+        )
+    ours = frozenset(table.name for table, _ in spans if table.is_ours)
     return replace(
         spikes,
-        named_epochs=scaled,
-        warnings=(*spikes.warnings, *[note] * restarts),
-        _invalid=invalid,
-        _behaviour=behaviour_in(found).slowed(1 / per_second if in_ticks else 1),
+        named_epochs=named
+        | {tag: np.array(rows) for tag, rows in tags.items() if tag not in named},
+        _invalid=intervals.tidy(named.get("invalid_times", []), "invalid_times"),
+        _behaviour=replace(behaviour_in(found, reading).slowed(1 / ticks), results=ours),
     )
 
 
@@ -180,99 +162,36 @@ def _trains(units: NwbObject, n_units: int) -> Iterator[np.ndarray]:
         yield from np.split(piece, ends[first + 1 : last] - ends[first])
 
 
-def _observed(
-    units: NwbObject, n_units: int, per_second: float
-) -> tuple[np.ndarray | None, ...] | None:
-    """Each unit's obs_intervals; None for a unit, or for a table, that does not say."""
-    if "obs_intervals_index" not in units.names:
-        return None
-    rows = np.split(
-        units.read("obs_intervals") / per_second, units.ends("obs_intervals", n_units)[1:-1]
-    )
-    observed = tuple(
-        intervals.union(intervals.tidy(own, "obs_intervals")) if len(own) else None for own in rows
-    )
-    return observed if any(own is not None for own in observed) else None
-
-
 def _metadata(table: NwbObject, n_rows: int) -> pd.DataFrame:
     """The columns that hold one plain value per row."""
-    columns = {}
+    columns, parts = {}, {f"{name}_{end}" for name in table.names for end in ("index", "elements")}
     for name in table.names:
-        ragged = f"{name}_index" in table.names or name.removesuffix("_index") in set(
-            table.names
-        ) - {name}
-        if name == "id" or ragged:
-            continue
-        with suppress(ConvSeqError, ValueError, TypeError):  # references, and other exotic columns
-            if (
-                np.shape(table.array(name)) == (n_rows,)
-                and (values := table.read(name)).dtype.kind in "biufU"
-            ):
+        with suppress(ConvSeqError, *UNREADABLE):  # references, and other exotic columns
+            flat = name not in ("id", *parts) and f"{name}_index" not in table.names
+            small = flat and np.shape(table.array(name)) in ((n_rows,), (n_rows, 1), (n_rows, 2))
+            if small and (values := table.read(name)).dtype.kind in "biufU":
                 columns[name] = values
-            elif name.lower() == "iscell":  # suite2p keeps its verdict and its confidence together
-                columns["iscell"], columns["iscell_probability"] = (
-                    table.read(name).reshape(n_rows, 2).T
-                )
-    if "iscell" in columns:
-        columns["iscell"] = columns["iscell"].astype(bool)
     for way in (_areas_by_electrode, _areas_by_group):
-        with suppress(ConvSeqError, KeyError, ValueError, TypeError, IndexError, AttributeError):
-            if "location" not in columns and len(
-                set(areas := way(table, n_rows)) - {"", "unknown"}
-            ):
+        with suppress(ConvSeqError, *UNREADABLE):
+            if "location" not in columns and set(areas := way(table, n_rows)) - {"", "unknown"}:
                 columns["location"] = areas
-    return pd.DataFrame(columns, index=range(n_rows))
+    return unit_table(columns, n_rows)
 
 
 def _areas_by_electrode(table: NwbObject, n_rows: int) -> np.ndarray:
     """The brain area of each unit's first electrode."""
-    if "electrodes" not in table.names:
-        return np.full(n_rows, "")
     rows, areas = table.read("electrodes"), table.region_table("electrodes").read("location")
-    ends = (
-        table.ends("electrodes", n_rows)
-        if "electrodes_index" in table.names
-        else np.arange(n_rows + 1)
-    )
+    ragged = "electrodes_index" in table.names
+    ends = table.ends("electrodes", n_rows) if ragged else np.arange(n_rows + 1)
     return np.array([areas[rows[first]] if last > first else "" for first, last in pairwise(ends)])
 
 
 def _areas_by_group(table: NwbObject, n_rows: int) -> np.ndarray:
-    return np.array([table.location(cell) for cell in table.array("electrode_group")[:]]).reshape(
-        n_rows
-    )
+    return np.array([table.location(cell) for cell in table.array("electrode_group")[:]])
 
 
-def _named_epochs(found: list[NwbObject], notes: list[str]) -> dict[str, np.ndarray]:
-    """Interval tables by name, then the tags in them."""
-    tables: dict[str, np.ndarray] = {}
-    tags: dict[str, list[np.ndarray]] = {}
-    for table in found:
-        if not {"start_time", "stop_time"} <= set(table.names):
-            continue
-        rows = np.c_[table.read("start_time"), table.read("stop_time")].astype(np.float64)
-        tables[table.path.lstrip("/") if table.name in tables else table.name] = rows
-        if "tags_index" in table.names:
-            try:
-                owner = np.repeat(np.arange(len(rows)), np.diff(table.ends("tags", len(rows))))
-                for tag, row in zip(table.read("tags"), rows[owner], strict=True):
-                    tags.setdefault(str(tag), []).append(row)
-            except ConvSeqError:
-                notes.append(
-                    f"The tags of {table.path} cannot be read, so they cannot be used as epochs."
-                )
-    return tables | {tag: np.array(rows) for tag, rows in tags.items() if tag not in tables}
-
-
-def _from_series(
-    series: NwbObject, threshold: float | None, session: dict[str, str], per_second: float
-) -> Spikes:
-    values, rows, table = (
-        series.read("data"),
-        series.read("rois").astype(np.int64),
-        series.region_table("rois"),
-    )
+def _from_series(series: NwbObject, per_second: float, reading: Reading) -> Spikes:
+    values, rows = series.read("data"), series.read("rois").astype(np.int64)
     values = values.reshape(len(values), -1)
     if values.shape[1] != len(rows):
         raise ConvSeqError(
@@ -288,12 +207,6 @@ def _from_series(
     # The threshold is relative, so of the conversion to physical units only the sign matters.
     if (series.attribute("data", "conversion") or 1) < 0:
         values = -values.astype(np.float64)
-    ids = table.read("id")
-    return from_frames(
-        values.T,
-        times,
-        ids[rows],
-        threshold,
-        metadata=_metadata(table, len(ids)).iloc[rows],
-        _origin={**session, "table": table.path},
-    )
+    ids = (table := series.region_table("rois")).read("id")
+    metadata, origin = _metadata(table, len(ids)).iloc[rows], {"table": table.path}
+    return from_frames(values.T, times, ids[rows], reading, metadata=metadata, _origin=origin)

@@ -13,10 +13,15 @@ import h5py
 import numpy as np
 
 from convseq.adapters.nwb import objects
-from convseq.adapters.nwb.files import facts_in_hdf5, facts_in_memory, open_hdf5, open_nwb
+from convseq.adapters.nwb.files import (
+    UNREADABLE,
+    facts_in_hdf5,
+    facts_in_memory,
+    open_hdf5,
+    open_nwb,
+)
 from convseq.adapters.nwb.graft import graft, is_standalone, stage
 from convseq.adapters.nwb.layout import (
-    UNREADABLE,
     build_module,
     header_of,
     is_result,

@@ -6,44 +6,37 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from convseq.adapters.shapes.trains import check_layout, rises, ticks_per_second
+from convseq.adapters.reading import Reading
+from convseq.adapters.shapes.trains import rises
 from convseq.data import limits
 from convseq.data.spikes import Spikes, make_spikes
 from convseq.errors import ConvSeqError
 
 _THRESHOLD = 3.0
+_ZEROS = 0.2  # the least share of them among counts
+_GAP = 2.5  # frames; one dropped frame does not end an epoch
+_MOST_LATE = 1.0  # frames by which a frame may lie from its stamp
 
 
 def from_matrix(
-    source: Any,
-    bin_size: float | None = None,
-    sampling_frequency: float | None = None,
-    start_time: float = 0.0,
-    threshold: float | None = None,
-    time_unit: str | None = None,
-    layout: str | None = None,
+    source: Any, reading: Reading, ids: Any = None, layout: str | None = None
 ) -> Spikes:
-    check_layout(layout)
-    matrix, notes = _as_numpy(source), []
-    if threshold is None and (rows := _spike_times(matrix, layout)) is not None:
-        trains = (own[~np.isnan(own)] for own in rows)
-        return make_spikes(trains, per_second=ticks_per_second(time_unit, sampling_frequency))
-    if time_unit is not None:
-        raise ConvSeqError(
-            "time_unit does not apply to a matrix of counts. Give bin_size in seconds."
-        )
+    """Counts, traces or padded spike times. A `layout` that is known overrules the option."""
+    matrix, layout = _as_numpy(source), layout or reading.option("layout")
+    reading.origin = reading.origin or "a matrix"
+    if reading.option("threshold") is None and (rows := _spike_times(matrix, layout)) is not None:
+        reading.option("bin_size"), reading.option("start_time")  # harmless, so not refused
+        return make_spikes((own[~np.isnan(own)] for own in rows), ids, per_second=reading.ticks())
     matrix = matrix.T if layout == "columns" else matrix
     if matrix.shape[1] == 2 < matrix.shape[0] and layout is None:
         raise ConvSeqError(
             "This matrix has two columns. If they are the unit and the time of each spike, pass "
             'it as a DataFrame or a CSV table. If they are two units, give layout="columns".'
         )
-    if sampling_frequency is not None:
-        bin_size = 1 / sampling_frequency
-    if bin_size is None:
+    if (frame := frame_length(reading)) is None:
         raise ConvSeqError(
             "A matrix needs bin_size (--bin-size), the seconds per column. If its rows are spike "
-            "times, pass them as a list."
+            "times, sort them or pass them as a list."
         )
     n_units, n_bins = matrix.shape
     if n_units > n_bins:
@@ -53,18 +46,32 @@ def from_matrix(
         )
         if n_units > 10 * n_bins:
             raise ConvSeqError(message)
-        notes.append(message)
+        reading.notes.append(message)
     limits.check_units(n_units)
-    if threshold is None:
-        frames = _occupied(matrix, notes)
-    else:
-        frames = _onsets(
-            matrix.toarray() if scipy.sparse.issparse(matrix) else matrix, threshold, notes
-        )
-    epochs = start_time + np.array([[0, n_bins * bin_size]])
-    return make_spikes(
-        (start_time + own * bin_size for own in frames), epochs=epochs, notes=notes, _frame=bin_size
-    )
+    start, frames = reading.option("start_time", 0.0), events_in(matrix, reading, traces=False)
+    reading.say(f"{n_bins:,} frames of {frame:.6g} s from {start:g} s")
+    epochs = start + np.array([[0, n_bins * frame]])
+    return make_spikes((start + own * frame for own in frames), ids, epochs=epochs, _frame=frame)
+
+
+def frame_length(reading: Reading) -> float | None:
+    rate, size = reading.option("sampling_frequency"), reading.option("bin_size")
+    return 1 / rate if rate else size
+
+
+def is_sparse(values: np.ndarray) -> bool:
+    """Whether values could be counts or deconvolved events. Traces have few zeros."""
+    return bool((values == 0).mean() > _ZEROS and not (values < 0).any())
+
+
+def events_in(values: Any, reading: Reading, *, traces: bool) -> list[np.ndarray]:
+    """The places of the events in each row. With a threshold, any values are traces."""
+    if (threshold := reading.option("threshold", _THRESHOLD if traces else None)) is None:
+        reading.say("an event wherever a value is above 0")
+        return _occupied(values, reading.notes)
+    reading.say(f"an event wherever a trace rises through {threshold:g} SD")
+    dense = values.toarray() if scipy.sparse.issparse(values) else values
+    return _onsets(dense, threshold, reading.notes)
 
 
 def _spike_times(matrix: Any, layout: str | None) -> np.ndarray | None:
@@ -87,55 +94,45 @@ def _spike_times(matrix: Any, layout: str | None) -> np.ndarray | None:
 
 
 def from_frames(
-    values: np.ndarray,
-    times: np.ndarray,
-    ids: Iterable[Any],
-    threshold: float | None,
-    *,
-    centred: bool = False,
-    breaks: np.ndarray | None = None,
-    **details: Any,
-) -> Spikes:
+    values: np.ndarray, times: np.ndarray, ids: Iterable[Any], reading: Reading, *,
+    centred: bool = False, breaks: np.ndarray | None = None, **details: Any,
+) -> Spikes:  # fmt: skip
     """(N, T) counts or traces with a time for each frame. Counts may be timed by bin centres."""
-    steps = np.diff(times := np.asarray(times, np.float64))
-    if not len(steps) or not (steps > 0).all():
+    times, frame, epochs = _even_clock(np.asarray(times, np.float64), breaks, reading)
+    counts = values.dtype == bool or (is_sparse(values) and (values % 1 == 0).all())
+    early = frame / 2 * (centred and counts and reading.option("threshold") is None)
+    reading.say(f"{len(times):,} frames of {frame:.6g} s")
+    trains = (times[own] - early for own in events_in(values, reading, traces=not counts))
+    return make_spikes(trains, ids, epochs=epochs - early, _frame=frame, **details)
+
+
+def _even_clock(
+    stamps: np.ndarray, breaks: np.ndarray | None, reading: Reading
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """Frames are binned by index, so each gets a time on an even clock from its epoch's start."""
+    if not len(steps := np.diff(stamps)) or not (steps > 0).all():
         raise ConvSeqError(
             "The frame times must rise throughout, but there are too few, or the clock repeats or "
             "restarts. Correct the timestamps, or analyse each session alone."
         )
-    gaps = steps > 1.5 * np.median(steps)
+    gaps = steps > _GAP * (usual := np.median(steps))
     if breaks is not None:
-        gaps |= np.diff(np.searchsorted(breaks, times, side="right")) > 0
-    frame = float(f"{steps[~gaps].mean() if not gaps.all() else steps.min():.12g}")
-    notes: list[str] = []
-    # Traces have few zeros, even when they are stored as integers.
-    counts = values.dtype == bool or (
-        (values == 0).mean() > 0.2 and (values >= 0).all() and (values % 1 == 0).all()
-    )
-    if counts and threshold is None:
-        frames, times = _occupied(values, notes), times - centred * frame / 2
-    else:
-        frames = _onsets(values, threshold or _THRESHOLD, notes)
-    # One dropped frame does not end an epoch.
-    gaps &= (steps > 2.5 * frame) | (breaks is not None)
-    # Frames are binned by index, so each takes its place on an even clock from its epoch's start.
-    opens, index = np.r_[True, gaps], np.r_[0, np.maximum(np.rint(steps / frame), 1).cumsum()]
+        gaps |= np.diff(np.searchsorted(breaks, stamps, side="right")) > 0
+    opens = np.r_[True, gaps]
     first = np.flatnonzero(opens)[opens.cumsum() - 1]
-    even = times[first] + (index - index[first]) * frame
-    if (error := np.abs(even - times).max()) > frame:
-        notes.append(
-            f"The frames are unevenly timed. On an even clock they move by up to {error:.3g} s."
-        )
-    times, starts, stops = even, even[opens], even[np.r_[gaps, True]] + frame
-    stops[:-1] = np.minimum(stops[:-1], starts[1:])
-    return make_spikes(
-        (times[own] for own in frames),
-        ids,
-        epochs=np.c_[starts, stops],
-        notes=notes,
-        _frame=frame,
-        **details,
-    )
+    # A long step may be a late stamp or a dropped frame. The clock nearer to the stamps decides.
+    clocks = []
+    for strides in (np.ones(len(steps)), np.maximum(np.rint(steps / usual), 1)):
+        frame = steps[~gaps].sum() / strides[~gaps].sum() if not gaps.all() else steps.min()
+        frame, index = float(f"{frame:.12g}"), np.r_[0, strides.cumsum()]
+        times = stamps[first] + (index - index[first]) * frame
+        clocks.append((np.abs(times - stamps).max(), frame, times))
+    error, frame, times = min(clocks, key=lambda clock: clock[0])
+    if error > _MOST_LATE * frame:
+        reading.notes.append("The frames are unevenly timed, so each went to its nearest bin.")
+        times = stamps[first] + np.rint((stamps - stamps[first]) / frame) * frame
+    starts, stops = times[opens], times[np.r_[gaps, True]] + frame
+    return times, frame, np.c_[starts, np.minimum(stops, np.r_[starts[1:], np.inf])]
 
 
 def _as_numpy(matrix: Any) -> Any:

@@ -4,10 +4,21 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from convseq.adapters.labels import unit_table
+from convseq.adapters.shapes.trains import trains_by_row
 from convseq.data import intervals
 from convseq.data.spikes import Spikes, make_spikes
+
+_MIXED = 0.25  # of the changes of label that chance would give
+
+
+def interleaved(labels: np.ndarray, times: np.ndarray) -> bool:
+    """Whether spikes with different labels mingle in time, and do not take turns in stretches."""
+    sizes = np.bincount(labels)
+    changes = np.count_nonzero(np.diff(labels[np.argsort(times, kind="stable")]))
+    chance, least = len(labels) - (sizes**2).sum() / len(labels), np.count_nonzero(sizes) - 1
+    return bool(changes - least > _MIXED * (chance - least))
 
 
 def from_trials(
@@ -20,7 +31,8 @@ def from_trials(
     np.minimum.at(first, trial[known], times[known])
     np.maximum.at(last, trial[known], times[known])
     order = np.argsort(first)[: np.isfinite(first).sum()]
-    if len(order) < 2 or (first[order][1:] < last[order][:-1]).mean() < 0.5:
+    overlap = len(order) > 1 and (first[order][1:] < last[order][:-1]).mean() >= 0.5
+    if not (overlap and interleaved(trial, times)):
         return make_spikes(trains, ids, per_second=per_second, **details)
     start, stop = min(first.min(), 0) / per_second, last.max() / per_second
     length = (stop - start) * (1 + 1e-6)  # so that the last spike lies inside
@@ -31,12 +43,15 @@ def from_trials(
         f"{period:g} x k "
         f"seconds later, as an epoch of its own. Each is taken to run from {start:g} to {stop:g} s."
     )
-    moved = [own / per_second + offsets[place] for own, place in zip(trains, trials, strict=True)]
+    moved = (
+        (own / per_second + offsets[place])[np.argsort(place, kind="stable")]
+        for own, place in zip(trains, trials, strict=True)
+    )
     epochs = offsets[:, None] + [start, start + length]
-    notes, origin = [*details.pop("notes", []), note], {"segment_offsets": offsets.tolist()}
+    origin = {"segment_offsets": offsets.tolist()}
     return make_spikes(
-        (np.sort(own) for own in moved), ids, epochs=epochs, named_epochs={"trials": epochs},
-        notes=notes, _origin=origin, **details,
+        moved, ids, epochs=epochs, named_epochs={"trials": epochs},
+        notes=[note], _origin=origin, **details,
     )  # fmt: skip
 
 
@@ -77,9 +92,7 @@ def join_segments(
 def split_spike_vector(vector: Any, n_units: int, segment: int) -> list[np.ndarray]:
     """Each unit's sample numbers in one segment."""
     inside = vector["segment_index"] == segment
-    units, samples = vector["unit_index"][inside], vector["sample_index"][inside]
-    order = np.argsort(units, kind="stable")
-    return np.split(samples[order], np.searchsorted(units[order], np.arange(1, n_units)))[:n_units]
+    return trains_by_row(vector["unit_index"][inside], vector["sample_index"][inside], n_units)
 
 
 def from_segments(
@@ -87,15 +100,12 @@ def from_segments(
     ids: Any,
     rate: float,
     properties: dict[str, Any],
-    notes: list[str],
     pauses: np.ndarray | None = None,
 ) -> Spikes:
     """Segments of (trains, start, stop) in seconds; the stop is None if there is no recording."""
-    metadata = pd.DataFrame(
-        {k: v for k, v in properties.items() if np.shape(v) == (len(ids),)}, index=range(len(ids))
-    )
+    metadata = unit_table(properties, len(ids))
     if len(segments) == 1 and segments[0][2] is None:
-        return make_spikes(segments[0][0], ids, metadata=metadata, notes=notes)
+        return make_spikes(segments[0][0], ids, metadata=metadata)
     closed = [
         (
             trains,
@@ -107,7 +117,6 @@ def from_segments(
         for trains, start, stop in segments
     ]
     trains, details = join_segments(closed)
-    details["notes"] += notes
     if pauses is not None and len(pauses):  # rows of segment, start and stop
         shifts = np.array(details["_origin"]["segment_offsets"])[pauses[:, :1].astype(int)]
         details["epochs"] = intervals.subtract(

@@ -4,29 +4,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from convseq.data import limits
+from convseq.adapters.reading import Reading
+from convseq.data import intervals, limits
 from convseq.data.spikes import Spikes, make_spikes
 from convseq.errors import ConvSeqError
 
-_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "min": 1 / 60, "h": 1 / 3600}
 LEAST_TIMES = 3  # in a row of a table, before its rising means anything
 _RISING = 0.9
-
-
-def ticks_per_second(time_unit: str | None, sampling_frequency: float | None) -> float:
-    if time_unit is not None and sampling_frequency is not None:
-        raise ConvSeqError("Give time_unit or sampling_frequency, not both.")
-    if time_unit is not None and time_unit not in _PER_SECOND:
-        raise ConvSeqError(f"time_unit must be one of {', '.join(_PER_SECOND)}, not {time_unit!r}.")
-    return sampling_frequency or _PER_SECOND[time_unit or "s"]
-
-
-def check_layout(layout: str | None, *others: str) -> None:
-    if layout not in (None, "columns", "rows", *others):
-        raise ConvSeqError(
-            f"layout must be one of {', '.join(('columns', 'rows', *others))}, not {layout!r}."
-        )
 
 
 def rises(rows: np.ndarray) -> bool:
@@ -38,15 +24,11 @@ def rises(rows: np.ndarray) -> bool:
     return bool((rising & unbroken).all() and filled.sum(1).max(initial=0) >= LEAST_TIMES)
 
 
-def from_trains(
-    source: Any, time_unit: str | None = None, sampling_frequency: float | None = None
-) -> Spikes:
-    ids, trains = (
-        (list(source), list(source.values()))
-        if isinstance(source, Mapping)
-        else (None, list(source))
-    )
-    per_second = ticks_per_second(time_unit, sampling_frequency)
+def from_trains(source: Any, reading: Reading) -> Spikes:
+    keyed = isinstance(source, (Mapping, pd.Series))
+    pairs = list(source.items() if keyed else enumerate(source))
+    trains, reading.origin = [train for _, train in pairs], f"a {type(source).__name__} of trains"
+    per_second = reading.ticks()
     for index, train in enumerate(trains):
         if hasattr(train, "rescale") or hasattr(train, "time_support"):
             if per_second != 1:
@@ -57,7 +39,16 @@ def from_trains(
             trains[index] = train.t if hasattr(train, "time_support") else quantity_seconds(train)
         elif hasattr(train, "detach"):
             trains[index] = train.detach().cpu().numpy()
-    return make_spikes(trains, ids, per_second=per_second)
+    return make_spikes(trains, [key for key, _ in pairs], per_second=per_second)
+
+
+def from_group(trains: list[np.ndarray], ids: Any, support: np.ndarray, **details: Any) -> Spikes:
+    """A TsGroup. Its default support joins each unit's first and last spike, with unreal gaps."""
+    spans = intervals.tidy([train[[0, -1]] for train in trains if len(train)])
+    default = spans.shape == support.shape and np.allclose(spans, support, rtol=0, atol=2e-6)
+    return make_spikes(
+        trains, ids, epochs=None if default or not len(support) else support, **details
+    )
 
 
 def quantity_seconds(value: Any) -> Any:
@@ -75,3 +66,9 @@ def group_by_unit(labels: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, li
     ids, firsts = np.unique(labels[order], return_index=True)
     limits.check_units(len(ids))
     return ids, np.split(times[order], firsts[1:]) if len(ids) else []
+
+
+def trains_by_row(rows: np.ndarray, times: np.ndarray, n_units: int) -> list[np.ndarray]:
+    """The same for labels that count the units from 0. Units with no spike are kept."""
+    own = dict(zip(*group_by_unit(rows, times), strict=True))
+    return [own.get(row, times[:0]) for row in range(n_units)]

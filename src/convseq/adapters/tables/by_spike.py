@@ -1,98 +1,147 @@
-"""Tables with one row per spike."""
+"""Tables with one row per spike, or per unit and frame."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 import pandas as pd
 
-from convseq.adapters.shapes.segments import from_trials
+from convseq.adapters import names
+from convseq.adapters.reading import Reading
+from convseq.adapters.shapes.matrices import events_in, is_sparse
+from convseq.adapters.shapes.segments import from_trials, interleaved
 from convseq.adapters.shapes.trains import group_by_unit
-from convseq.adapters.tables import columns
-from convseq.adapters.tables.values import ids_of
+from convseq.adapters.tables.by_frame import LEAST_FRAMES, is_clock
+from convseq.adapters.tables.values import ids_of, numbers_if_all, numbers_in
 from convseq.data.spikes import Spikes, make_spikes
 from convseq.errors import ConvSeqError
 
+_Coded = Callable[[str], tuple[np.ndarray, np.ndarray]]
+_COMPLETE = 0.9  # of all pairs of unit and time have a row, if the rows are frames
+_MOST_GROUPS = 100
+_GLANCE = 10_000  # rows
+
 
 def from_rows(
-    names: list[str],
-    table: pd.DataFrame,
-    units: list[int],
-    times: np.ndarray,
-    per_second: float,
-    *,
-    named_unit: bool,
+    table: pd.DataFrame, units: list[str], times: np.ndarray, per_second: float, reading: Reading
 ) -> Spikes:
-    """`table` has a column for each name. With `named_unit`, the user chose the `units` columns."""
-    codes: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+    """`table` holds every column but the times, and `units` names those that give the unit."""
 
-    def coded(place: int) -> tuple[np.ndarray, np.ndarray]:
+    @cache
+    def coded(name: str) -> tuple[np.ndarray, np.ndarray]:
         """Each row's place among the column's sorted values, and those values."""
-        if place not in codes:
-            own, values = pd.factorize(table.iloc[:, place], use_na_sentinel=False)
-            values, merged = np.unique(ids_of(values), return_inverse=True)
-            codes[place] = merged[own], values
-        return codes[place]
+        own, values = pd.factorize(table[name], use_na_sentinel=False)
+        values, merged = np.unique(ids_of(values), return_inverse=True)
+        return merged[own], values
 
-    if not named_unit:
-        units = [*_enclosing(names, coded, units[0]), *units]
-    key = np.zeros(len(times), np.int64)
-    for place in units:
-        key = key * len(coded(place)[1]) + coded(place)[0]
-    _, rows = group_by_unit(key, np.arange(len(times)))
+    def joint(columns: list[str]) -> np.ndarray:
+        key = np.zeros(len(times), np.int64)
+        for name in columns:
+            key = key * len(coded(name)[1]) + coded(name)[0]
+        return key
+
+    trials = [name for name in names.matching(names.TRIAL, table) if name not in units]
+    spare = [name for name in table if name not in units + trials]
+    value = _value_column(table, spare, joint(units), times, reading)
+    if reading.option("unit_column") is None:
+        few = [name for name in spare if table[name][:_GLANCE].nunique() <= _MOST_GROUPS]
+        labels = [name for name in few + names.matching(names.PLACE, spare) if name != value]
+        units = [*_enclosing(labels, coded, units[0], times, reading), *units]
+    _, rows = group_by_unit(joint(units), np.arange(len(times)))
     firsts = np.array([own[0] for own in rows], np.int64)
-    parts = [coded(place)[1][coded(place)[0][firsts]] for place in units]
-    ids = (
-        parts[0]
-        if len(parts) == 1
-        else ["_".join(map(str, own)) for own in zip(*parts, strict=True)]
+    parts = [coded(name)[1][coded(name)[0][firsts]] for name in units]
+    ids = ["_".join(map(str, own)) for own in zip(*parts, strict=True)] if units[1:] else parts[0]
+    metadata = _constant(table, rows, firsts)
+    reading.origin = f"column{'s' * len(units[1:2])} {' and '.join(map(repr, units))}"
+    reading.leave(table)
+    reading.use([*units, *trials, *metadata, value or ""])
+    trial = np.unique(joint(trials), return_inverse=True)[1] if trials else joint([])
+    if value is not None:
+        reading.say(f"values from {value!r}")
+        values = numbers_in(table[[value]])[:, 0]
+        rows = [own[np.lexsort((times[own], trial[own]))] for own in rows]
+        padded = pd.DataFrame([values[own] for own in rows]).to_numpy()
+        traces = not is_sparse(values)
+        events = events_in(padded if traces else np.nan_to_num(padded), reading, traces=traces)
+        rows = [own[places] for own, places in zip(rows, events, strict=True)]
+    trains = [times[own] for own in rows]
+    if not trials:
+        return make_spikes(trains, ids, metadata=metadata, per_second=per_second)
+    return from_trials(trains, [trial[own] for own in rows], ids, per_second, metadata=metadata)
+
+
+def _value_column(
+    table: pd.DataFrame, spare: list[str], unit: np.ndarray, times: np.ndarray, reading: Reading
+) -> str | None:
+    """The column that says whether a row is a spike at all, if rows are frames."""
+    if not spare or not len(times):
+        return None
+    stride = len(times) // _GLANCE + 1
+    glance = pd.DataFrame(numbers_in(table[spare][::stride]), columns=spare)
+    frames = len(pd.unique(times))
+    complete = frames >= LEAST_FRAMES and len(times) >= _COMPLETE * frames * max(
+        len(pd.unique(unit)), 2
     )
-    metadata = _constant(names, table, rows, firsts)
-    details: dict[str, Any] = {"metadata": metadata, "per_second": per_second}
-    if trials := [place for place in columns.matching(columns.TRIAL, names) if place not in units]:
-        trial = np.unique(
-            np.c_[*(coded(place)[0] for place in trials)], axis=0, return_inverse=True
-        )[1].ravel()
-        return from_trials(
-            [times[own] for own in rows], [trial[own] for own in rows], ids, **details
-        )
-    return make_spikes((times[own] for own in rows), ids, **details)
+    counts = [
+        name for name in names.matching(names.COUNT, spare) if is_sparse(glance[name].to_numpy())
+    ]
+    offered = [
+        name
+        for name in spare
+        if complete
+        and np.isfinite(glance[name]).any()
+        and not is_clock(glance[name])
+        and all(table[name].groupby(by).nunique().max() > 1 for by in (unit, times))
+    ]
+    if not (offered or counts) and reading.option("variable") not in spare:
+        return None
+    return reading.choose("columns of values", "variable", counts, offered, also=spare)
 
 
-def _enclosing(names: list[str], coded: Any, unit: int) -> list[int]:
-    """The columns, such as shank or channel, within which the units are numbered."""
-    found, (own, labels) = [], coded(unit)
-    groups = columns.matching(columns.GROUP, names)
-    for place in [*groups, *columns.matching(columns.PLACE, names)]:
-        outer, values = coded(place)
+def _enclosing(
+    columns: list[str], coded: _Coded, unit: str, times: np.ndarray, reading: Reading
+) -> list[str]:
+    """The columns, such as shank or area, within which the units are numbered."""
+    found: list[str] = []
+    own, labels = coded(unit)
+    sure, places, likely = (
+        names.matching(kind, columns) for kind in (names.GROUP, names.PLACE, names.VAGUE_GROUP)
+    )
+    for name in dict.fromkeys([*sure, *likely, *places, *columns]):
+        outer, values = coded(name)
         pairs = np.unique(own * len(values) + outer)
-        if place == unit or len(pairs) == len(labels):
+        # Labels that take turns in time tell of the task, and not of the units.
+        if len(pairs) == len(labels) or not (name in sure + places or interleaved(outer, times)):
             continue
-        # A channel could also be where each spike of a drifting unit was largest.
-        if place not in groups and np.bincount(pairs // len(values)).max() <= len(values) / 2:
-            raise ConvSeqError(
-                f"Some values of {names[unit]!r} occur with several of {names[place]!r}. If units "
-                f'are numbered within each, give unit_column="{names[place]},{names[unit]}"; if '
-                f'not, unit_column="{names[unit]}" (--unit-column).'
+        question = (
+            f"Some values of {unit!r} occur with several of {name!r}. If units are numbered "
+            f'within each, give unit_column="{",".join([*found, name, unit])}"; if not, '
+            f'unit_column="{",".join([*found, unit])}" (--unit-column).'
+        )
+        if name in places:  # it could also be where each spike of a drifting unit was largest
+            unclear = np.bincount(pairs // len(values)).max() <= len(values) / 2
+        else:  # rows that come in a block for each value are of other units, or other trials
+            blocks = (
+                np.count_nonzero(np.diff(own * len(values) + outer)) < len(pairs) < len(own) / 2
             )
-        found.append(place)
-        own, labels = np.searchsorted(pairs, own * len(values) + outer), pairs
+            in_blocks = blocks or np.count_nonzero(np.diff(outer)) < len(values) < len(own) / 2
+            unclear = name not in sure + likely and in_blocks
+        if unclear:
+            raise ConvSeqError(question)
+        if name in sure + likely + places:
+            found.append(name)
+            own, labels = np.searchsorted(pairs, own * len(values) + outer), pairs
+        elif len(values) < len(own) / 10 and values.dtype.kind != "f":
+            reading.notes.append(f"{name!r} was not used. {question}")
     return found
 
 
-def _constant(
-    names: list[str], table: pd.DataFrame, rows: list[np.ndarray], firsts: np.ndarray
-) -> pd.DataFrame:
-    """The other columns that hold one value for each unit, such as its quality or its area."""
+def _constant(table: pd.DataFrame, rows: list[np.ndarray], firsts: np.ndarray) -> pd.DataFrame:
+    """The columns that hold one value for each unit, such as its quality or its area."""
     kept, order = {}, np.concatenate([firsts[:0], *rows])
-    sizes = [len(own) for own in rows]
-    for place, name in enumerate(names):
-        codes = (
-            pd.factorize(table.iloc[:, place])[0]
-            if name and table.dtypes.iloc[place].kind != "f"
-            else None
-        )
-        if codes is not None and (codes[order] == np.repeat(codes[firsts], sizes)).all():
-            values = table.iloc[firsts, place].astype(object).reset_index(drop=True)
-            numbers = pd.to_numeric(values, errors="coerce")
-            kept[name] = numbers if numbers.notna().all() else values.astype(str)
+    typical = np.repeat(firsts, [len(own) for own in rows])
+    for name, column in table.items():
+        if name[0] != "#" and ((codes := pd.factorize(column)[0])[order] == codes[typical]).all():
+            values = numbers_if_all(column.iloc[firsts].astype(object).reset_index(drop=True))
+            kept[name] = values.astype(str) if values.dtype == object else values
     return pd.DataFrame(kept, index=range(len(rows)))

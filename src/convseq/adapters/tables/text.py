@@ -5,10 +5,11 @@ import csv
 import io
 import re
 import warnings
-from collections import Counter, defaultdict
+from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from convseq.data import limits
@@ -33,6 +34,7 @@ class Text(NamedTuple):
     encoding: str
     guessed: bool
     separator: str
+    blank_lines: tuple[int, ...] = ()
 
 
 def read_cells(
@@ -68,22 +70,30 @@ def read_cells(
     )
     try:
         cells = pd.read_csv(
-            io.StringIO("\n".join(rows)),
-            sep=separator,
-            names=range(width),
-            dtype=str,
-            keep_default_na=False,
-            skipinitialspace=True,
-            skip_blank_lines=False,
-        ).fillna("")
+            io.StringIO("\n".join(rows)), sep=separator, names=range(width), dtype=str,
+            keep_default_na=False, skipinitialspace=True, skip_blank_lines=False, index_col=False,
+        ).fillna("")  # fmt: skip
     except pd.errors.ParserError as error:
         raise ConvSeqError(
             f"{path} has a quotation mark that is never closed. Correct it."
         ) from error
-    if len(cells) == len(kept):
-        cells.index = pd.Index(list(kept))
+    cells.index = pd.Index(list(kept)[: len(cells)])
     cells = cells.apply(lambda column: column.str.strip())
-    return cells.loc[:, (cells != "").any()], Text(encoding, guess, separator)
+    cells = cells.iloc[:, : max(np.flatnonzero((cells != "").any()), default=-1) + 1]
+    if _has_row_names(cells, rows, separator):
+        cells.iloc[0] = ["", *cells.iloc[0, :-1]]
+    end = max(number for number, line in enumerate(lines, 1) if line.strip())
+    blank = tuple(sorted(set(range(1, end + 1)) - kept.keys() - set(comments)))
+    return cells, Text(encoding, guess, separator, blank)
+
+
+def _has_row_names(cells: pd.DataFrame, rows: list[str], separator: str) -> bool:
+    """R writes a name before each row, and none above them."""
+    if min(cells.shape) < 2 or cells.iloc[0, -1] or (cells.iloc[1:, -1] == "").any():
+        return False
+    header, quoted = cells.iloc[0, :-1], rows[0].startswith('"') and rows[1].startswith('"')
+    in_words = len(header) > 1 and header.str.contains(r"[^\W\d]").all() and separator != ","
+    return bool((quoted or in_words) and cells.iloc[1:, 0].is_unique and (header != "").all())
 
 
 def _is_comment(line: str) -> bool:
@@ -94,9 +104,9 @@ def _is_comment(line: str) -> bool:
     )
 
 
-def read_regular(path: Path, text: Text, first_line: int, time_column: int) -> pd.DataFrame:
-    """The lines from `first_line` on, with times as numbers. Any irregularity is a ValueError."""
-    kinds = defaultdict(lambda: "category", {time_column: "float64"})
+def read_regular(path: Path, text: Text, first_line: int, numeric: list[bool]) -> pd.DataFrame:
+    """The lines from `first_line` on, as numbers or labels. Any irregularity is a ValueError."""
+    kinds = {place: "float64" if own else "category" for place, own in enumerate(numeric)}
     with warnings.catch_warnings(action="ignore"):
         table = pd.read_csv(
             path,
@@ -109,8 +119,8 @@ def read_regular(path: Path, text: Text, first_line: int, time_column: int) -> p
             skipinitialspace=True,
             float_precision="round_trip",
         )
-    if any(
-        _is_comment(f"{value},0") for value in table[0].unique()[: limits.MAX_UNITS] if time_column
+    if not numeric[0] and any(
+        _is_comment(f"{own},0") for own in table[0].unique()[: limits.MAX_UNITS]
     ):
         raise ValueError("A comment lies among the rows.")
     return table

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from convseq.adapters.reading import Reading
 from convseq.errors import ConvSeqError
 
 NO_TIME = ("", "nan", "na", "n/a", "#n/a", "null", "none")
@@ -30,9 +31,11 @@ def rough_numbers(cells: np.ndarray) -> np.ndarray:
     return pd.to_numeric(text, errors="coerce").to_numpy(float, copy=True).reshape(cells.shape)
 
 
-def times_of(cells: pd.Series, decimal: str | None, path: Path) -> np.ndarray:
-    if decimal not in (None, ".", ","):
-        raise ConvSeqError(f'decimal must be "." or ",", not {decimal!r}.')
+def times_of(cells: pd.Series, reading: Reading, path: Path | str) -> np.ndarray:
+    """Exact numbers from text cells that are indexed by their lines. Numbers pass through."""
+    if cells.dtype.kind in "biufm" or not isinstance(path, Path):
+        return np.asarray(cells)
+    cells, decimal = cells.astype(str), reading.option("decimal")
     commas = cells[cells.str.contains(",", regex=False)]
     if decimal is None and len(commas):
         unclear = commas.str.fullmatch(_GROUPED % ",")
@@ -53,7 +56,18 @@ def times_of(cells: pd.Series, decimal: str | None, path: Path) -> np.ndarray:
     if (bad := stray | (pd.to_numeric(plain, errors="coerce").isna() & (plain != "nan"))).any():
         line, cell = bad.idxmax(), cells[bad.to_numpy()].iloc[0]
         raise ConvSeqError(
-            f"The time {cell!r} on line {line} of {path} is not a number like the others. "
+            f"The value {cell!r} on line {line} of {path} is not a number like the others. "
             "Correct or delete that line."
         )
     return plain.to_numpy(dtype=object).astype(np.float64)  # Python's parser rounds correctly
+
+
+def numbers_if_all(column: pd.Series) -> pd.Series:
+    numbers = pd.to_numeric(column, errors="coerce")
+    return numbers if numbers.notna().sum() == column.notna().sum() else column
+
+
+def numbers_in(table: pd.DataFrame) -> np.ndarray:
+    if all(dtype.kind in "biuf" for dtype in table.dtypes):
+        return table.to_numpy(float, na_value=np.nan)
+    return rough_numbers(table.astype(str).to_numpy(object))

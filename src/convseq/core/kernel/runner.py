@@ -1,5 +1,7 @@
 """Where the work runs, and how its progress shows."""
 
+import multiprocessing
+import os
 import uuid
 import warnings
 from collections import deque
@@ -20,6 +22,7 @@ from convseq.system.progress import display
 
 _Task = TypeVar("_Task")
 _Answer = TypeVar("_Answer")
+_IMPORTED_IN = os.getpid()
 _MOST_THREADS = 4  # each holds a chunk, and more would mostly wait for the interpreter lock
 _REMOTE_AHEAD = 4  # tasks per worker that are sent before the first answer is needed
 
@@ -78,6 +81,15 @@ def _serial_blas(pools: ThreadpoolController) -> Iterator[None]:
         yield
 
 
+def _is_forked() -> bool:
+    """OpenMP in a forked process waits for ever for its parent's threads."""
+    by_pool = (
+        multiprocessing.parent_process() is not None
+        and multiprocessing.get_start_method(True) == "fork"
+    )
+    return by_pool or os.getpid() != _IMPORTED_IN
+
+
 class Runner:
     """A device, perhaps a Dask client, and the one progress display of a job.
 
@@ -97,6 +109,13 @@ class Runner:
         given = self._progress
         self._bar = given if isinstance(given, tqdm) else self._open.enter_context(display(given))
         self._open.enter_context(_serial_blas(pools))
+        # A caller's modes would switch off the gradients, or lower the precision.
+        self._open.enter_context(torch.inference_mode(False))
+        self._open.enter_context(torch.enable_grad())
+        self._open.enter_context(torch.autocast(self.device.type, enabled=False))
+        if _is_forked():
+            torch.get_num_threads()  # torch sets a thread up on first use, undoing the limit
+            self._open.enter_context(pools.limit(limits=1, user_api="openmp"))
         if self.device.type == "cpu":
             self._threads = min(torch.get_num_threads(), _MOST_THREADS)
         if self._threads > 1:

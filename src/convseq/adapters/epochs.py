@@ -1,0 +1,54 @@
+"""The time to analyse, in any of the forms that users have it in."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from convseq.adapters.load import as_seconds
+from convseq.adapters.reading import Reading
+from convseq.adapters.tables.epochs import epochs_in
+from convseq.data import intervals
+from convseq.data.spikes import Spikes, with_notes
+from convseq.errors import ConvSeqError, listing
+
+
+def with_epochs(spikes: Spikes, epochs: Any) -> tuple[Spikes, np.ndarray | None]:
+    """The spikes, with any note on the epochs, and those as sorted, disjoint seconds."""
+    if epochs is None:
+        return spikes, None
+    if (rows := _table(spikes, epochs)) is None:
+        rows = as_seconds(epochs)
+    elif unknown := int(np.isnan(rows).any(1).sum()):
+        note = f"{unknown:,} of the {len(rows):,} epochs have no start or stop, and were left out."
+        spikes, rows = with_notes(spikes, [note]), rows[~np.isnan(rows).any(1)]
+    if not len(tidied := intervals.tidy(rows)):
+        raise ConvSeqError("The epochs hold no time. Give at least one (start, stop) in seconds.")
+    return spikes, tidied
+
+
+def _table(spikes: Spikes, epochs: Any) -> Any:
+    """The rows of anything but bare numbers. A name such as "14:30" is looked up first."""
+    if isinstance(epochs, str) and epochs in spikes.named_epochs:
+        return spikes.named_epochs[epochs]
+    if isinstance(epochs, (str, os.PathLike)):
+        if os.path.isfile(path := Path(os.path.expanduser(epochs))):
+            return epochs_in(path, Reading({}))
+        try:
+            spans = (part.split(":") for part in str(epochs).split(","))
+            return np.array([[float(start), float(stop)] for start, stop in spans])
+        except ValueError:
+            names = listing(spikes.named_epochs, 20) or "none; give (start, stop) times in seconds"
+            raise ConvSeqError(
+                f"There are no epochs named {str(epochs)!r}, and no such file. This source has: "
+                f"{names}."
+            ) from None
+    if isinstance(epochs, pd.DataFrame):
+        return epochs_in(epochs, Reading({}))
+    if hasattr(epochs, "durations"):  # Neo
+        return np.c_[(starts := as_seconds(epochs.times)), starts + as_seconds(epochs.durations)]
+    if hasattr(epochs, "start_time"):  # NWB
+        return np.c_[epochs["start_time"][:], epochs["stop_time"][:]]
+    return np.c_[epochs.start, epochs.end] if hasattr(epochs, "end") else None  # pynapple

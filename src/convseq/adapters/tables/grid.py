@@ -1,0 +1,76 @@
+"""Where in a grid of text the names and the rows of a table are."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+
+import pandas as pd
+
+from convseq.adapters import names
+from convseq.errors import ConvSeqError
+
+TITLE_LINES = 30
+_NUMBER = re.compile(r"[-+]?[\d.,' ]*\d[\d.,]*([eE][-+]?\d+)?")
+
+
+def is_header(row: list[str]) -> bool:
+    """Whether a line names both a unit and a time."""
+    return bool(names.unit_names(row) and names.time_names(row))
+
+
+def distinct(labels: Iterable[object]) -> list[str]:
+    """Names for columns. One that has none, or repeats another's, shows its position."""
+    uses = Counter(given := [str(label).strip() for label in labels])
+    return [own if own and uses[own] == 1 else f"{own}#{place}" for place, own in enumerate(given)]
+
+
+def table_in(cells: pd.DataFrame, path: Path) -> tuple[pd.DataFrame, list[int]]:
+    """The rows below any titles, under the names just above them; and their columns' places."""
+    rows = cells.head(TITLE_LINES).to_numpy().tolist()
+    if (first := next((n + 1 for n, row in enumerate(rows) if is_header(row)), None)) is None:
+        filled = [[cell for cell in row if cell] for row in rows]
+        numeric = (
+            n for n, row in enumerate(filled) if row[1:] and any(map(_NUMBER.fullmatch, row))
+        )
+        first = next(numeric, len(cells))
+        # pandas numbers the columns of a table that has no names.
+        first += first < len(rows) - 1 and filled[first] == [
+            str(n) for n in range(max(len(filled[first]), 2))
+        ]
+    if (body := cells.iloc[first:]).empty:
+        raise ConvSeqError(
+            f"{path} has no rows of unit and time. Give one spike per line, in two columns."
+        )
+    header = rows[first - 1] if first else []
+    if any(header[1:]):
+        body = body[(body != header).any(axis=1)]  # files that were joined repeat it
+        last = max(place for place, name in enumerate(header) if name)
+        if (extra := (body.iloc[:, last + 1 :] != "").any(axis=1)).any():
+            raise ConvSeqError(
+                f"Line {extra.idxmax()} of {path} has more cells than the header. If commas are "
+                "both separator and decimal mark, save it with semicolons or decimal points."
+            )
+    places = [place for place in body if (body[place] != "").any()]
+    labels = distinct(header[place] if any(header[1:]) else "" for place in places)
+    return body[places].set_axis(labels, axis=1), places
+
+
+def check_labels(labels: pd.Series, guessed_encoding: bool, path: Path) -> None:
+    kinds = pd.Series(labels.unique()).astype(str)
+    if (kinds == "").any():
+        raise ConvSeqError(
+            f"Line {(labels == '').idxmax()} of {path} has no unit. Give each spike a unit, or "
+            "delete the line."
+        )
+    words = labels[labels.isin(kinds[~kinds.str.contains(r"\d")])]
+    if 0 < len(words) <= 2 < len(labels) - len(words) and words.index[0] >= labels.index[-2]:
+        raise ConvSeqError(
+            f"Line {words.index[0]} of {path} looks like a footer ({words.iloc[0]!r}), and not a "
+            "spike. Delete it, or move it up if it is one."
+        )
+    if guessed_encoding and not all(map(str.isascii, kinds)):
+        raise ConvSeqError(
+            f"{path} is not UTF-8, and its unit names depend on the encoding. Give it, as in "
+            'encoding="cp1252" (--encoding).'
+        )

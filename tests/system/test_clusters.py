@@ -1,0 +1,118 @@
+"""What is ordinary on a cluster works, or is refused in one line before the fit."""
+
+import errno
+import os
+import shutil
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import h5py
+import pytest
+import torch
+from distributed import LocalCluster
+
+import convseq
+from convseq.cli import analyse, cluster
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="they rely on Linux's limits")
+
+
+def python(code, *arguments, **variables):
+    command, environment = [sys.executable, "-c", code, *arguments], os.environ | variables
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=200)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split()
+
+
+def test_a_home_that_cannot_be_written_to_and_a_damaged_cache(result, tmp_path):
+    convseq.write_nwb(result, source := tmp_path / "result.nwb")
+    code = "import convseq as c, sys; c.write_nwb(c.read_nwb(sys.argv[1]), sys.argv[2])"
+    # Nobody can make a folder within a file, not even root.
+    python(code, source, tmp_path / "a.nwb", HOME=str(source), XDG_CACHE_HOME="")
+    python("import pynwb", XDG_CACHE_HOME=str(tmp_path))
+    for file in tmp_path.rglob("*.pkl"):
+        file.write_bytes(b"")
+    python(code, source, tmp_path / "b.nwb", XDG_CACHE_HOME=str(tmp_path))
+    assert convseq.read_nwb(tmp_path / "a.nwb") == convseq.read_nwb(tmp_path / "b.nwb") == result
+
+
+def test_compiled_loops_outlast_their_cache_and_follow_their_source(tmp_path):
+    package = Path(
+        shutil.copytree(
+            Path(convseq.__file__).parent,
+            tmp_path / "convseq",
+            ignore=shutil.ignore_patterns("__pycache__"),
+        )
+    )
+    (package / "core/caller.py").write_text(
+        "from convseq.core.kernel.compiled import compiled, first_at\n"
+        "@compiled\ndef call(values):\n    return first_at(values, 0, 9, 3.0)\n"
+    )
+    code = "import numpy; from convseq.core.caller import call; print(call(numpy.arange(9.0)), len(call.stats.cache_hits))"
+    full = "import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (100, 100));"
+
+    def run(before=""):
+        return python(before + code, PYTHONPATH=str(tmp_path), PYTHONDONTWRITEBYTECODE="1")
+
+    assert [run(full), run(), run()] == [["3", "0"], ["3", "0"], ["3", "1"]]
+    for file in package.rglob("*.nb[ic]"):
+        file.write_bytes(b"")
+    assert [run(), run()] == [["3", "0"], ["3", "1"]]
+    callee = package / "core/kernel/compiled.py"
+    callee.write_text(callee.read_text().replace("] < least", "] <= least"))
+    assert run() == ["4", "0"]
+
+
+def test_a_full_quota_is_refused_before_the_fit(run, recording, monkeypatch):
+    resource = pytest.importorskip("resource")
+    monkeypatch.delattr(analyse, "detect_sequences")
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, before[1]))
+    try:
+        status, _, err = run("detect recording.nwb")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert status == 1 and "no room" in err and err.count("\n") == 1
+
+
+def test_fits_in_a_pool_that_was_forked_after_a_fit(recording, result):
+    code = """
+import convseq, multiprocessing, sys, torch
+def fit(_):
+    return len(convseq.detect_sequences(sys.argv[1], window=0.4).events)
+torch.ones(2000, 2000).sum()
+print(fit(0))
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(*pool.map_async(fit, [0]).get(90))
+"""
+    assert python(code, recording, OMP_NUM_THREADS="2") == [str(len(result.events))] * 2
+
+
+@pytest.mark.parametrize(
+    "mode", [torch.inference_mode, torch.no_grad, lambda: torch.autocast("cpu")]
+)
+def test_a_callers_torch_modes_change_nothing(mode, _original, result):
+    with mode():
+        assert convseq.detect_sequences(_original, window=0.4) == result
+
+
+def test_a_share_without_locks_is_read(recording, monkeypatch):
+    class Unlockable(h5py.File):
+        def __init__(self, name, *arguments, locking=None, **options):
+            if locking is not False and isinstance(name, Path):
+                raise OSError(errno.ENOLCK, "Unable to open file (unable to lock file, errno = 37)")
+            super().__init__(name, *arguments, locking=locking, **options)
+
+    monkeypatch.setattr(h5py, "File", Unlockable)
+    assert convseq.load_spikes(recording).n_units == 30
+
+
+def test_a_scheduler_that_closes_is_one_line():
+    local = LocalCluster(
+        n_workers=0, host="127.0.0.1", protocol="tcp://", dashboard_address="127.0.0.1:0"
+    )
+    threading.Timer(2, local.close).start()
+    with pytest.raises(convseq.ConvSeqError, match="scheduler was lost"):
+        list(cluster.each(abs, [1, 2], None, local.scheduler_address))
