@@ -123,7 +123,7 @@ def test_neurosuite_with_no_shank_and_a_rate_with_an_exponent(tmp_path):
     (tmp_path / "s.clu").write_text("1\n2\n")
     rate = "<{0}><samplingRate>{1}</samplingRate></{0}>".format
     (tmp_path / "s.xml").write_text(
-        f"<?xml version='1.0'?><parameters>{rate('acquisitionSystem', '2.441406e+04')}{rate('video', 30)}</parameters>"
+        f"<parameters>{rate('acquisitionSystem', '2.441406e+04')}{rate('video', 30)}</parameters>"
     )
     assert (
         contents(load_spikes(tmp_path)) == contents(load_spikes(tmp_path / "s.res")) == {2: [100]}

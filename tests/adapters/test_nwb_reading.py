@@ -269,7 +269,7 @@ def imaged(onsets):
             rois.add_roi(pixel_mask=[(roi, 0, 1.0)], valid_roi=(n, roi) != (1, 0))
         region = rois.create_roi_table_region(description="", region=list(range(len(own))))
         fluorescence.create_roi_response_series(
-            f"plane{n}", own.T.astype(int), region, "a.u.", starting_time=n / 20, rate=10.0
+            f"plane{n}", own.T.astype(int), "a.u.", region, starting_time=n / 20, rate=10.0
         )
     return nwbfile
 

@@ -64,9 +64,9 @@ def test_a_row_for_each_cell_and_frame_has_values(table, amplitude):
         == expected
     )
     rows["C"] = rng.normal(size=len(rows))
-    with pytest.raises(ConvSeqError, match="S, C. Choose one with variable"):
-        load_spikes(rows, sampling_frequency=20)
-    assert contents(load_spikes(rows, sampling_frequency=20, variable="S")) == expected
+    with pytest.raises(ConvSeqError, match="A, C. Choose one with variable"):
+        load_spikes(rows := rows.rename(columns={"S": "A"}), sampling_frequency=20)
+    assert contents(load_spikes(rows, sampling_frequency=20, variable="A")) == expected
 
 
 @pytest.mark.parametrize("options", [{}, {"layout": "columns"}])

@@ -18,7 +18,7 @@ def test_light_pulses_are_called_synchrony(window):
         np.sort(np.r_[own, pulses[rng.random(58) < 0.7] + rng.uniform(0, 5e-4)])
         for own in poisson(rng, 2, 120)
     ]
-    with pytest.warns(ConvSeqWarning, match="sequence 0 are sub-millisecond synchrony.*epochs"):
+    with pytest.warns(ConvSeqWarning, match="are sub-millisecond synchrony.*epochs"):
         detect_sequences(trains, window=window)
 
 

@@ -50,7 +50,10 @@ def test_compiled_loops_outlast_their_cache_and_follow_their_source(tmp_path):
         "from convseq.core.kernel.compiled import compiled, first_at\n"
         "@compiled\ndef call(values):\n    return first_at(values, 0, 9, 3.0)\n"
     )
-    code = "import numpy; from convseq.core.caller import call; print(call(numpy.arange(9.0)), len(call.stats.cache_hits))"
+    code = (
+        "import numpy; from convseq.core.caller import call;"
+        "print(call(numpy.arange(9.0)), len(call.stats.cache_hits))"
+    )
     full = "import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (100, 100));"
 
     def run(before=""):

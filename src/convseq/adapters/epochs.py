@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from convseq.adapters.load import as_seconds
-from convseq.adapters.reading import Reading
 from convseq.adapters.tables.epochs import epochs_in
 from convseq.data import intervals
 from convseq.data.spikes import Spikes, with_notes
@@ -35,7 +34,7 @@ def _table(spikes: Spikes, epochs: Any) -> Any:
         return spikes.named_epochs[epochs]
     if isinstance(epochs, (str, os.PathLike)):
         if os.path.isfile(path := Path(os.path.expanduser(epochs))):
-            return epochs_in(path, Reading({}))
+            return epochs_in(path)
         try:
             spans = (part.split(":") for part in str(epochs).split(","))
             return np.array([[float(start), float(stop)] for start, stop in spans])
@@ -46,7 +45,7 @@ def _table(spikes: Spikes, epochs: Any) -> Any:
                 f"{names}."
             ) from None
     if isinstance(epochs, pd.DataFrame):
-        return epochs_in(epochs, Reading({}))
+        return epochs_in(epochs)
     if hasattr(epochs, "durations"):  # Neo
         return np.c_[(starts := as_seconds(epochs.times)), starts + as_seconds(epochs.durations)]
     if hasattr(epochs, "start_time"):  # NWB

@@ -18,7 +18,9 @@ VAGUE_GROUP = re.compile(
 TRIAL = re.compile(
     r"(trial|sweep|segment|repeat|repetition|rep|epoch|block|lap|session)" + _NUMBERED
 )
-COUNT = re.compile(r"(n|num|is)?(spike|event)?s?(count)?s?|fired|active")
+OF_A_SPIKE = re.compile(r".*(amp|burst|phase|peak|width|stim|cond|direction|template|pc\d).*|is.+")
+COUNT = re.compile(r"(n|num|is)?(spike|event)s?(count)?s?|counts?|n|s|fired|active")
+INDEX = re.compile(r"unnamed\d+|index|level0")  # as pandas heads one that it wrote or reset
 SUMMARY = re.compile(r"(grand)?totals?|sum|mean|average|median|(spike)?count|nspikes")
 _TIME_UNITS = {
     "s": r"s|secs?|seconds?",
@@ -61,10 +63,10 @@ def unit_names(names: list[str]) -> list[str]:
 
 
 def time_names(names: list[str]) -> list[str]:
-    """Seconds serve better than the same as frames, and a bare "spikes" may hold counts."""
+    """Seconds serve better than a bare "spikes", and either better than the same as frames."""
     times = matching(TIME, names)
-    timed = [name for name in times if not COUNT.fullmatch(plain(name))] or times
-    return [name for name in timed if stated_unit(name) != "ticks"] or timed
+    timed = [name for name in times if stated_unit(name) != "ticks"] or times
+    return [name for name in timed if not COUNT.fullmatch(plain(name))] or timed
 
 
 def mentions_time(name: str) -> bool:

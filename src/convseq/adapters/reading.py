@@ -33,16 +33,16 @@ class Reading:
 
     def choose(
         self, what: str, option: str | None, *tiers: Iterable[str], also: Iterable[str] = (),
-        wanted: Any = None,
+        wanted: Any = None, remedy: str = "Give the path of one.",
     ) -> str:  # fmt: skip
-        """The candidate to use. With no `option`, they are paths, and giving one settles it.
+        """The candidate to use. An `option` settles a doubt, or else the `remedy` does.
 
         The first tier that has any decides, and later ones get a warning. Those in `also` are
         not likely enough to be used unasked.
         """
         ranked = [list(tier) for tier in tiers]
         offered = list(dict.fromkeys(chain(*ranked, also)))
-        remedy = f"Choose one with {flag(option)}." if option else "Give the path of one."
+        remedy = f"Choose one with {flag(option)}." if option else remedy
         if wanted is None and option:
             wanted = self.option(option)
         if wanted is not None:

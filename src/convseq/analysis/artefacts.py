@@ -80,7 +80,7 @@ def without_double_counts(spikes: Spikes) -> Spikes:
 
 def _double_counted(spikes: Spikes) -> list[tuple[int, int]]:
     """(smaller, larger) pairs whose correlogram has a tall, narrow peak at zero."""
-    sample = _sample(spikes)
+    sample = sample_of(spikes)
     sizes, n_units = np.array([len(train) for train in sample]), len(sample)
     order = np.argsort(times := np.concatenate(sample), kind="stable")
     times, units = times[order], np.repeat(np.arange(n_units), sizes)[order]
@@ -107,7 +107,7 @@ def _double_counted(spikes: Spikes) -> list[tuple[int, int]]:
     return [(smaller, larger) for smaller, larger in found] if few else []
 
 
-def _sample(spikes: Spikes) -> list[np.ndarray]:
+def sample_of(spikes: Spikes) -> list[np.ndarray]:
     """All units' spikes in stretches spread over the recording."""
     edges = np.linspace(spikes.epochs[0, 0], spikes.epochs[-1, 1], 21)
     share = _SAMPLE_SPIKES / spikes.n_spikes

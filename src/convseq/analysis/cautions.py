@@ -4,16 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from convseq.analysis.artefacts import on_grid
+from convseq.analysis.artefacts import on_grid, sample_of
 from convseq.data import intervals
 from convseq.data.result import Result
 from convseq.data.spikes import Spikes, frame_of
 from convseq.errors import listing
 
 _INSTANT = 1e-3  # seconds; cells that drive one another are not so exact
-_FLANK = 10  # instants, over which units that truly fire together are spread
-_LEAST_UNITS = 4  # that fire in one instant
-_SHOWN_EVENTS = 200
+_FLANKS = np.array([-5e-3, 5e-3])  # seconds over which cells that truly fire together are spread
+_SHARP = 2 / 3  # of the spikes between the flanks lie in the instant
+_LEAST_UNITS, _INSTANT_SHARE = 5, 0.25  # of the active units fire in it
+_LEAST_INSTANTS = 10  # that are worth a warning when no sequence is made of them
+_TRIED_EVENTS = 200
 _SILENCE = 0.25  # seconds; down states are mostly shorter, or hold a few spikes
 _EXPECTED = 15  # spikes that a silence would hold at the rate of the rest of the time
 _SILENT_SHARE = 0.1  # of the analysed time
@@ -33,27 +35,34 @@ def _synchrony(result: Result, spikes: Spikes) -> list[str]:
     units, found = result.units, []
     for k, events in result.events.groupby("sequence"):
         trains = [spikes.times[n] for n in np.flatnonzero(units["member"][units["sequence"] == k])]
-        spans = events[["start_time", "stop_time"]].to_numpy()[:: len(events) // _SHOWN_EVENTS + 1]
-        if np.mean([_is_instant(trains, *span) for span in spans]) > 0.5:
+        spans = events[["start_time", "stop_time"]].to_numpy()[:: len(events) // _TRIED_EVENTS + 1]
+        near = ([t[slice(*t.searchsorted(span))] for t in trains] for span in spans + _FLANKS)
+        if np.mean([len(_instants(own)) > 0 for own in near]) > 0.5:
             found.append(k)
-    note = (
-        f"The events of sequence {listing(found)} are sub-millisecond synchrony across units, as a "
-        "light pulse, a stimulator or movement gives. Their order means nothing. Look at the raw "
-        "traces there, and remove those spikes or leave those times out with epochs (--epochs)."
-    )
-    return [note] * bool(found)
+    instants = _instants(sample_of(spikes))
+    instants = instants[intervals.contains(result.epochs, instants)]
+    if found:
+        what = f"The events of sequence {listing(found)} are"
+    elif len(instants) >= _LEAST_INSTANTS:
+        what = f"Some events (at {listing(np.round(instants, 3), 3)}, in seconds) are"
+    else:
+        return []
+    return [
+        f"{what} sub-millisecond synchrony across units, as a light pulse, a stimulator or "
+        "movement gives. Any order in them means nothing. Look at the raw traces there, and remove "
+        "those spikes or leave those times out with epochs (--epochs)."
+    ]
 
 
-def _is_instant(trains: list[np.ndarray], start: float, stop: float) -> bool:
-    """Whether an event's busiest millisecond has many of its units, and the flanks have few."""
-    reach = _FLANK * _INSTANT / 2
-    near = [t[slice(*t.searchsorted([start - reach, stop + reach]))] for t in trains]
-    times = np.sort(np.concatenate([np.empty(0), *near]))
+def _instants(trains: list[np.ndarray]) -> np.ndarray:
+    """When many of the active units fire within a millisecond, and few just before or after."""
+    once = (train[np.diff(train, prepend=-np.inf) > _INSTANT] for train in trains)
+    times = np.sort(np.concatenate([np.empty(0), *once]))
     counts = times.searchsorted(times + _INSTANT) - np.arange(len(times))
-    if counts.max(initial=0) < max(_LEAST_UNITS, sum(map(bool, map(len, near))) / 3):
-        return False
-    around = np.abs(times - times[counts.argmax()]) <= reach
-    return bool(counts.max() > 2 / 3 * around.sum())
+    around = np.diff(times.searchsorted(times[:, None] + _FLANKS))[:, 0]
+    least = max(_LEAST_UNITS, _INSTANT_SHARE * np.count_nonzero(list(map(len, trains))))
+    found = times[(counts >= least) & (counts > _SHARP * around)]
+    return found[np.diff(found, prepend=-np.inf) > _INSTANT]
 
 
 def _silences(epochs: np.ndarray, spikes: Spikes) -> list[str]:

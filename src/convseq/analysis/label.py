@@ -1,5 +1,6 @@
 """Assign spikes to events."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,9 @@ def label_spikes(result: Result, source: Any) -> pd.DataFrame:
         )
     bin_size = result.parameters["scan_bin_size"]
     spikes = spikes_in(result, source)
-    covered = make_raster(spikes, bin_size, result.epochs, whole=True).epochs
+    covered = make_raster(
+        replace(spikes, times=(np.empty(0),)), bin_size, result.epochs, whole=True
+    ).epochs
     if covered.shape != result.epochs.shape or not np.allclose(
         covered, result.epochs, 0, bin_size / 2
     ):
@@ -55,6 +58,7 @@ def label_spikes(result: Result, source: Any) -> pd.DataFrame:
     )
     event, best, background = np.full(len(times), -1), np.zeros(len(times)), total.copy()
     chains, durations = stored_chains(result), result.sequences["duration"]
+    pace = np.abs(events["speed"] * events["strength"]).to_numpy()
     for k, own in events.groupby("sequence"):
         excess, step, onset = chains[k]
         spike = np.flatnonzero(excess.any(1)[unit] & analysed)
@@ -62,8 +66,7 @@ def label_spikes(result: Result, source: Any) -> pd.DataFrame:
         state = np.floor((onset + phase * durations[k]) / step)
         inside = (state >= 0) & (state < excess.shape[1])
         spike, nearest, state = spike[inside], nearest[inside], state[inside].astype(int)
-        pace = np.abs(events.eval("speed * strength").to_numpy())[nearest]
-        rate = np.maximum(excess[unit[spike], state], 0) / step * pace
+        rate = np.maximum(excess[unit[spike], state], 0) / step * pace[nearest]
         total[spike] += rate
         wins = rate > best[spike]
         event[spike[wins]], best[spike[wins]] = nearest[wins], rate[wins]

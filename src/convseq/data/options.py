@@ -1,6 +1,7 @@
 """How an analysis was run, checked alike whether it comes from a caller or from a file."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, fields
 from numbers import Integral, Real
 from typing import Any, Literal
@@ -93,7 +94,7 @@ def checked_choices(given: Mapping[str, Any]) -> dict[str, Any]:
 
 def stored_options(parameters: Mapping[str, Any]) -> Options:
     """The options in a result's parameters, or an error if they were edited beyond use."""
-    try:
+    with naming_edits():
         checked = checked_choices({**parameters, "settings": Settings(**parameters["settings"])})
         if checked["automatic"]:
             checked["windows"] = _windows(parameters["windows"])
@@ -107,7 +108,14 @@ def stored_options(parameters: Mapping[str, Any]) -> Options:
             applied=parameters["applied"],
             speeds=None if speeds is None else checked_speeds(speeds),
         )
-    except (ConvSeqError, KeyError, TypeError) as error:
+
+
+@contextmanager
+def naming_edits() -> Iterator[None]:
+    """Any fault in stored parameters becomes one clear error."""
+    try:
+        yield
+    except (ConvSeqError, KeyError, TypeError, ValueError, OverflowError, AttributeError) as error:
         cause = f"{error} is missing." if isinstance(error, KeyError) else error
         raise ConvSeqError(
             f"The result's parameters were edited: {cause} Run detect again."

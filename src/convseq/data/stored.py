@@ -9,7 +9,7 @@ import numpy as np
 
 from convseq.data import limits
 from convseq.data.alignment import StoredChain
-from convseq.data.options import bin_seconds, stored_options
+from convseq.data.options import bin_seconds, naming_edits, stored_options
 from convseq.data.raster import bin_counts
 from convseq.data.result import COLUMNS, UNMEASURED, Result
 from convseq.data.settings import whole_number
@@ -57,7 +57,7 @@ def checked(result: Result) -> Result:
     """A result from a file, or an error if its parameters do not fit it."""
     parameters = result.parameters
     options = stored_options(parameters)
-    try:
+    with naming_edits():
         size = bin_seconds("scan_bin_size", parameters["scan_bin_size"])
         pool = whole_number("response_pool", parameters["response_pool"], most=limits.MAX_BINS)
         source, rows = parameters["source"], np.array(parameters["source"]["rows"])
@@ -80,11 +80,6 @@ def checked(result: Result) -> Result:
         }
         if wrong := [name for name, fault in faults.items() if fault]:
             raise ConvSeqError(f"{wrong[0]} cannot be what gave this result.")
-    except (ConvSeqError, KeyError, TypeError, ValueError, OverflowError, AttributeError) as error:
-        cause = f"{error} is missing." if isinstance(error, KeyError) else error
-        raise ConvSeqError(
-            f"The result's parameters were edited: {cause} Run detect again."
-        ) from error
     return result
 
 

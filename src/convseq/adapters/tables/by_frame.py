@@ -9,14 +9,13 @@ import pandas as pd
 from convseq.adapters import names
 from convseq.adapters.reading import Reading
 from convseq.adapters.shapes.matrices import from_frames, from_matrix
-from convseq.adapters.tables.values import ids_of, numbers_in, times_of
+from convseq.adapters.tables.values import GLANCE, ids_of, numbers_in, times_of
 from convseq.data.spikes import Spikes
 
 LEAST_FRAMES = 20
 _EVEN = 0.9  # of a clock's steps differ from the usual one by under this share of it
 _WANDERING = 0.75  # of a trace's steps rise, at most
 _FILLED = 0.95
-_GLANCE = 1000  # rows
 
 
 def is_clock(values: Any) -> bool:
@@ -38,7 +37,7 @@ def from_wide(table: pd.DataFrame, reading: Reading, path: Path | str) -> Spikes
     timed = names.time_names(labels) or [name for name in labels if names.mentions_time(name)]
     if layout == "rows" or not (layout or (timed and len(labels) > 2)):
         return None
-    head = dict(zip(labels, numbers_in(table.head(_GLANCE)).T, strict=True))
+    head = dict(zip(labels, numbers_in(table.head(GLANCE)).T, strict=True))
     clocks = [name for name in labels if is_clock(head[name])]
     units = [name for name in labels if name not in clocks and np.isfinite(head[name]).any()]
     timed = [name for name in timed if name in clocks]

@@ -12,14 +12,13 @@ from convseq.adapters.shapes.matrices import events_in, is_sparse
 from convseq.adapters.shapes.segments import from_trials, interleaved
 from convseq.adapters.shapes.trains import group_by_unit
 from convseq.adapters.tables.by_frame import LEAST_FRAMES, is_clock
-from convseq.adapters.tables.values import ids_of, numbers_if_all, numbers_in
+from convseq.adapters.tables.values import GLANCE, ids_of, numbers_if_all, numbers_in
 from convseq.data.spikes import Spikes, make_spikes
 from convseq.errors import ConvSeqError
 
 _Coded = Callable[[str], tuple[np.ndarray, np.ndarray]]
 _COMPLETE = 0.9  # of all pairs of unit and time have a row, if the rows are frames
 _MOST_GROUPS = 100
-_GLANCE = 10_000  # rows
 
 
 def from_rows(
@@ -44,8 +43,9 @@ def from_rows(
     spare = [name for name in table if name not in units + trials]
     value = _value_column(table, spare, joint(units), times, reading)
     if reading.option("unit_column") is None:
-        few = [name for name in spare if table[name][:_GLANCE].nunique() <= _MOST_GROUPS]
-        labels = [name for name in few + names.matching(names.PLACE, spare) if name != value]
+        few = [name for name in spare if table[name][:GLANCE].nunique() <= _MOST_GROUPS]
+        others = [value, *names.matching(names.OF_A_SPIKE, few)]
+        labels = [name for name in few if name not in others] + names.matching(names.PLACE, spare)
         units = [*_enclosing(labels, coded, units[0], times, reading), *units]
     _, rows = group_by_unit(joint(units), np.arange(len(times)))
     firsts = np.array([own[0] for own in rows], np.int64)
@@ -76,7 +76,7 @@ def _value_column(
     """The column that says whether a row is a spike at all, if rows are frames."""
     if not spare or not len(times):
         return None
-    stride = len(times) // _GLANCE + 1
+    stride = len(times) // GLANCE + 1
     glance = pd.DataFrame(numbers_in(table[spare][::stride]), columns=spare)
     frames = len(pd.unique(times))
     complete = frames >= LEAST_FRAMES and len(times) >= _COMPLETE * frames * max(

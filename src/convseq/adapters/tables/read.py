@@ -1,6 +1,5 @@
 """Tell how a table is laid out, and hand it to the reader for that."""
 
-import re
 from contextlib import suppress
 from pathlib import Path
 
@@ -10,14 +9,13 @@ import pandas as pd
 from convseq.adapters import names
 from convseq.adapters.reading import Reading
 from convseq.adapters.tables import by_frame, by_spike, by_unit, grid
+from convseq.adapters.tables.columns import choose_columns
 from convseq.adapters.tables.text import read_cells, read_regular
 from convseq.adapters.tables.values import numbers_in, times_of
 from convseq.data.spikes import Spikes
 from convseq.errors import ConvSeqError
 
 _HEAD_BYTES = 100_000  # of a large file, from which its layout is told
-_HEAD_ROWS = 10_000
-_INDEX = re.compile(r"unnamed\d+|index|level0")  # as pandas heads one that it wrote or reset
 
 
 def from_frame(frame: pd.DataFrame, reading: Reading) -> Spikes:
@@ -25,22 +23,20 @@ def from_frame(frame: pd.DataFrame, reading: Reading) -> Spikes:
     frame = frame.set_axis(labels, axis=1)
     if nested := [name for name in labels if frame[name].dropna().head(1).map(np.ndim).any()]:
         return by_unit.from_nested(frame, nested, reading)
-    timed = names.time_names(index) or (
-        frame.index.dtype.kind == "f" and by_frame.is_clock(frame.index)
-    )
+    is_clock = frame.index.dtype.kind == "f" and by_frame.is_clock(frame.index)
     per_spike = names.unit_names(index) and (frame.index.has_duplicates or len(labels) == 1)
-    if (timed or per_spike) and not grid.is_header(labels):
+    if (is_clock or names.time_names(index) or per_spike) and not grid.is_header(labels):
         frame = frame.rename_axis(index or "time").reset_index(allow_duplicates=True)
         frame = frame.set_axis(labels := grid.distinct(frame.columns), axis=1)
     if _may_be_wide(reading, [labels]):
         if spikes := by_frame.from_wide(frame, reading, "this table"):
             return spikes
         first = labels[:1] if labels and frame[labels[0]].is_unique else []
-        keys = names.unit_names(first) + names.matching(_INDEX, first)
+        keys = names.unit_names(first) + names.matching(names.INDEX, first)
         keys += [name for name in first if pd.to_numeric(frame[name], errors="coerce").isna().all()]
         if spikes := by_unit.from_frame(frame.set_index(keys[0]) if keys else frame, reading):
             return spikes
-    units, time = _columns(frame, reading, "this table")
+    units, time = choose_columns(frame, reading, "this table")
     if frame[units].isna().any(axis=None):
         raise ConvSeqError(
             f"Some rows have no {units[-1]}. Give each spike a unit, or drop those rows."
@@ -56,7 +52,7 @@ def from_text(path: Path, reading: Reading) -> Spikes:
         with suppress(ConvSeqError, ValueError):
             regular = _regular(path, encoding, Reading(reading.options))
         if regular is not None:
-            return _by_spike(regular, *_columns(regular, reading, path), reading, path)
+            return _by_spike(regular, *choose_columns(regular, reading, path), reading, path)
     cells, text = read_cells(path, encoding)
     if len(cells) and _may_be_wide(reading, cells.head(grid.TITLE_LINES).to_numpy().tolist()):
         table = None
@@ -66,7 +62,7 @@ def from_text(path: Path, reading: Reading) -> Spikes:
         if spikes := spikes or by_unit.from_cells(cells, text.blank_lines, reading, path):
             return spikes
     table, _ = grid.table_in(cells, path)
-    units, time = _columns(table, reading, path)
+    units, time = choose_columns(table, reading, path)
     grid.check_labels(table[units[-1]], text.guessed, path)
     return _by_spike(table, units, time, reading, path)
 
@@ -75,7 +71,7 @@ def _regular(path: Path, encoding: str | None, trial: Reading) -> pd.DataFrame:
     """A large table of spikes, whose layout its head shows."""
     cells, text = read_cells(path, encoding, _HEAD_BYTES)
     head, places = grid.table_in(cells, path)
-    units, time = _columns(head, trial, path)
+    units, time = choose_columns(head, trial, path)
     if len(places) > 2 and _may_be_wide(trial, [list(head)]):
         raise ValueError("Its columns may be units.")
     numbers = dict(zip(head, numbers_in(head).T, strict=True))
@@ -85,9 +81,8 @@ def _regular(path: Path, encoding: str | None, trial: Reading) -> pd.DataFrame:
     table = read_regular(path, text, head.index[0], numeric)
     if places != list(table.columns):
         raise ValueError("The rest of the file has other columns than its head.")
-    grid.check_labels(
-        (table := table.set_axis(head.columns, axis=1))[units[-1]], text.guessed, path
-    )
+    table.columns = head.columns
+    grid.check_labels(table[units[-1]], text.guessed, path)
     return table
 
 
@@ -104,64 +99,3 @@ def _may_be_wide(reading: Reading, rows: list[list[str]]) -> bool:
     if layout is not None:
         return bool(layout != "spikes")
     return unit is None and time is None and not any(map(grid.is_header, rows))
-
-
-def _columns(table: pd.DataFrame, reading: Reading, path: Path | str) -> tuple[list[str], str]:
-    """The columns that name a unit together, and the column of times."""
-    labels = list(table)
-
-    def named(choice: object) -> object:
-        """A position stands for its column, unless another column has it as a name."""
-        by_place = str(choice).isdigit() and str(choice) not in labels
-        return labels[int(str(choice))] if by_place and int(str(choice)) < len(labels) else choice
-
-    unit, time = reading.option("unit_column"), named(reading.option("time_column"))
-    wanted = [unit] if unit is None or unit in labels else str(unit).split(",")
-    units, times = names.unit_names(labels), names.time_names(labels)
-    vague = [name for name in labels if names.mentions_time(name) and name not in times + units]
-    if unit is None and time is None and not (units or times or vague):
-        units, times = _by_values(table.head(_HEAD_ROWS), path)
-    try:
-        if unit is not None or units:
-            what = "columns for the unit", "unit_column", units
-            units = [reading.choose(*what, also=labels, wanted=named(own)) for own in wanted]
-        rest = [name for name in labels if name not in units]
-        sole = rest if len(labels) == 2 and units else []
-        tiers = ([name for name in tier if name in rest] for tier in (times, vague))
-        time = reading.choose(
-            "columns for the time", "time_column", *tiers, sole, also=rest, wanted=time
-        )
-        if not units:
-            rest.remove(time)
-            # A spike for each value is an index, as pandas writes one beside a single train.
-            sole = [n for n in rest if len(rest) == 1 and not _counts_rows(table[n])]
-            units = [reading.choose("columns for the unit", "unit_column", sole, also=rest)]
-    except ConvSeqError as error:
-        raise ConvSeqError(
-            f'{error} If each column or row is a unit, give layout="columns" or "rows" (--layout).'
-        ) from error
-    reading.use([*units, time])
-    return units, time
-
-
-def _counts_rows(column: pd.Series) -> bool:
-    unnamed = re.fullmatch(r"#\d+", str(column.name)) or names.matching(_INDEX, [str(column.name)])
-    return bool(unnamed and len(column) > 2 and column.is_unique)
-
-
-def _by_values(table: pd.DataFrame, path: Path | str) -> tuple[list[str], list[str]]:
-    """Of two columns whose names say nothing, the unit's has words, or whole and fewer numbers."""
-    numbers = numbers_in(table)
-    skipped = int(table.shape[1] == 3 and len(table) > 2 and (np.diff(numbers[:, 0]) == 1).all())
-    if len(labels := list(table)[skipped:]) != 2:
-        return [], []
-    numbers, kinds = numbers[:, skipped:], table[labels].nunique().to_numpy()
-    with np.errstate(invalid="ignore"):
-        whole = ~(numbers % 1 > 0).any(0)
-    for is_unit in (np.isnan(numbers).mean(0) > 0.5, whole, whole & (3 * kinds <= kinds[::-1])):
-        if is_unit.sum() == 1:
-            return [labels[is_unit.argmax()]], [labels[is_unit.argmin()]]
-    raise ConvSeqError(
-        f"Cannot tell which column of {path} is the unit. Add the header unit,time or give "
-        'unit_column (0 or 1). If both are units, give layout="columns" (--layout).'
-    )

@@ -9,6 +9,7 @@ import pandas as pd
 from convseq.adapters.reading import Reading
 from convseq.errors import ConvSeqError
 
+GLANCE = 10_000  # rows, from which the nature of a column is told
 NO_TIME = ("", "nan", "na", "n/a", "#n/a", "null", "none")
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
 
