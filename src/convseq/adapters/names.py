@@ -21,7 +21,9 @@ TRIAL = re.compile(
 OF_A_SPIKE = re.compile(r".*(amp|burst|phase|peak|width|stim|cond|direction|template|pc\d).*|is.+")
 COUNT = re.compile(r"(n|num|is)?(spike|event)s?(count)?s?|counts?|n|s|fired|active")
 INDEX = re.compile(r"unnamed\d+|index|level0")  # as pandas heads one that it wrote or reset
-SUMMARY = re.compile(r"(grand)?totals?|sum|mean|average|median|(spike)?count|nspikes")
+SUMMARY = re.compile(r"((grand)?total|mean|average|median).*|sum|(spike)?counts?|nspikes")
+EVENT = re.compile(r"(stim|event|trigger|ttl|lick|reward|laser|opto).*|start|stop")
+RIVAL_UNIT = re.compile(r"(?=.*(unit|cluster)).*(curated|merged|new|manual|final|phy|global).*")
 _TIME_UNITS = {
     "s": r"s|secs?|seconds?",
     "ms": r"ms|msecs?|millis|millisecs?|milliseconds?",
@@ -38,6 +40,10 @@ TIME = re.compile(
 # Elsewhere than at the end of a name, "min", "frame" and the like mean other things.
 _UNIT_ANYWHERE = re.compile(
     r"[mµμ]s|[muµμn]?secs?|(milli|micro|nano)?seconds|minutes|samples|ticks"
+)
+_UNIT_IN_CONTEXT = re.compile(
+    r"\b(?:(?<=time )|(?<=times )|(?<= in )|(?=\w+ (?:from|since|number|index)\b))"
+    r"([un]s|min|frames|(?:sample|frame)(?= [ni]))\b"
 )
 
 
@@ -78,7 +84,7 @@ def stated_unit(name: str) -> str | None:
     whole, bracket = TIME.fullmatch(plain(name)), re.search(r"[(\[]([^)\]]+)[)\]]", name)
     parts = words(name)
     last = parts[-1] if len(parts) > 1 and len(parts[-1]) > 1 else ""
-    inner = matching(_UNIT_ANYWHERE, parts) + re.findall(r"time\w* ([un]s)\b", " ".join(parts))
+    inner = matching(_UNIT_ANYWHERE, parts) + _UNIT_IN_CONTEXT.findall(" ".join(parts))
     places = [plain(bracket[1]).removeprefix("in")] if bracket else [(whole and whole[1]) or last]
     found = (u for w in places + inner for u, form in _TIME_UNITS.items() if re.fullmatch(form, w))
     return next(found, "unknown" if bracket else None)

@@ -50,7 +50,7 @@ class Reading:
             ranked = [[name for name in tier if name in meant] for tier in (*ranked, meant)]
         best = next(filter(None, ranked), [])
         if len(best) != 1:
-            problem = f"There are {len(best)} {what}" if best else f"Cannot tell the {what} apart"
+            problem = f"There are {len(best)} {what}" if best else f"Cannot tell among the {what}"
             if wanted is not None and not best:
                 problem = f"There is no {wanted!r} among the {what}"
             names = listing(best or offered, 30) or "none"
@@ -66,7 +66,7 @@ class Reading:
         """Ticks per second: by the options, else by the format's rate, else by the times' name."""
         unit, rate = self.option("time_unit"), self.option("sampling_frequency")
         if unit is None and (rate := rate or own_rate) is None:
-            unit = stated_unit(name.rpartition(".")[2] if "(" not in name else name)
+            unit = stated_unit(name)
             self.assumed_seconds = unit is None
         if unit in ("ticks", "unknown"):
             raise ConvSeqError(

@@ -14,7 +14,7 @@ from convseq.adapters.files.numpy_files import load_numpy
 from convseq.adapters.files.saved_sortings import from_saved
 from convseq.adapters.labels import unit_table
 from convseq.adapters.reading import Reading
-from convseq.adapters.shapes.matrices import from_matrix
+from convseq.adapters.shapes.matrices import from_frames, from_matrix
 from convseq.adapters.shapes.segments import from_trials
 from convseq.adapters.shapes.trains import from_group
 from convseq.adapters.tables.by_spike import from_rows
@@ -50,6 +50,11 @@ def from_array_file(path: Path, reading: Reading) -> Spikes:
         trains = [arrays["t"][arrays["index"] == key] for key in arrays["keys"]]
         reading.origin = "a saved TsGroup"
         return from_group(trains, arrays["keys"], np.c_[arrays["start"], arrays["end"]])
+    if {"type", "t", "d", "columns", "start"} <= arrays.keys():
+        reading.origin, columns = "a saved TsdFrame", arrays["columns"]
+        return from_frames(
+            arrays["d"].T, arrays["t"], columns, reading, centred=True, breaks=arrays["start"]
+        )
     if {"format", "shape", "data"} <= arrays.keys():
         return from_matrix(scipy.sparse.load_npz(path), reading)
     name = _choose(arrays, reading)
@@ -67,7 +72,7 @@ def from_array_file(path: Path, reading: Reading) -> Spikes:
             f"{name} in {path} has the shape {arrays[name].shape}. Give an N x T matrix, or a "
             "table of unit and time as CSV."
         )
-    reading.use(spikes.metadata.columns)
+    reading.use(own for own in arrays if own.rpartition(".")[2] in spikes.metadata)
     return with_origin(spikes, table=name) if len(arrays) > 1 else spikes
 
 
@@ -110,6 +115,7 @@ def _choose(arrays: dict[str, Any], reading: Reading) -> str:
         and arrays[name].size not in totals
     }  # fmt: skip
     others = [name for name in full_names if _OF_OTHERS.search(name.rpartition(".")[0])]
+    others = [name for name in others if not _OF_SPIKES.search(_field(name))]
     likely = [name for name in full_names if name not in others]
     rest = cells + [
         name
@@ -117,11 +123,17 @@ def _choose(arrays: dict[str, Any], reading: Reading) -> str:
         if a.ndim == 2 and min(a.shape) > 1 and a.dtype.kind in "biuf" and _field(name) != "iscell"
     ]
     rest = [name for name in rest if name not in full_names] or [*arrays] * (len(arrays) == 1)
-    named = [name for name in full_names if _OF_SPIKES.search(full_names[name])]
-    tiers = [n for n in named if n in likely], likely or named or rest, others
-    name = reading.choose("arrays that could hold spikes", "variable", *tiers, also=arrays)
-    reading.use(own for own in arrays if own not in (*full_names, *rest))
-    return name
+    named = [name for name in likely if _OF_SPIKES.search(full_names[name])]
+    # Beside cells of any name, two vectors that are called only "times" and "ids" may be stimuli.
+    if likely and not set(likely) & {*timed, *named}:
+        likely += [name for name in cells if not _OF_OTHERS.search(name)]
+    others += [
+        name for name in cells if name not in likely and re.search("spike|spk", _field(name))
+    ]
+    tiers = named, likely or rest, others
+    return reading.choose(
+        "arrays that could hold spikes", "variable", *tiers, also=[*rest, *arrays]
+    )
 
 
 def _from_vectors(arrays: dict[str, Any], name: str, reading: Reading) -> Spikes:

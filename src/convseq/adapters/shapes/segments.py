@@ -10,6 +10,7 @@ from convseq.adapters.shapes.trains import trains_by_row
 from convseq.data import intervals
 from convseq.data.spikes import Spikes, make_spikes
 
+_STACKED = 3  # trials at a typical moment, which shows a restart where each has few spikes
 _MIXED = 0.25  # of the changes of label that chance would give
 
 
@@ -32,7 +33,8 @@ def from_trials(
     np.maximum.at(last, trial[known], times[known])
     order = np.argsort(first)[: np.isfinite(first).sum()]
     overlap = len(order) > 1 and (first[order][1:] < last[order][:-1]).mean() >= 0.5
-    if not (overlap and interleaved(trial, times)):
+    stacked = len(order) > 1 and (last - first)[order].sum() > _STACKED * (last.max() - first.min())
+    if not ((overlap or stacked) and interleaved(trial, times)):
         return make_spikes(trains, ids, per_second=per_second, **details)
     start, stop = min(first.min(), 0) / per_second, last.max() / per_second
     length = (stop - start) * (1 + 1e-6)  # so that the last spike lies inside

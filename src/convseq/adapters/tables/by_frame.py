@@ -50,6 +50,6 @@ def from_wide(table: pd.DataFrame, reading: Reading, path: Path | str) -> Spikes
         return from_matrix(values, reading, ids, "rows")
     time = reading.choose("columns for the time", "time_column", timed, also=clocks)
     reading.leave(name for name in labels if name not in (*units, time))
-    return from_frames(
-        values, times_of(table[time], reading, path) / reading.ticks(time), ids, reading
-    )
+    times = times_of(table[time], reading, path) / reading.ticks(time)
+    labelled = pd.DataFrame(table.attrs if isinstance(path, Path) else {}).reindex(units)
+    return from_frames(values, times, ids, reading, metadata=labelled)

@@ -17,7 +17,7 @@ from convseq.data.spikes import Spikes, make_spikes
 from convseq.errors import ConvSeqError
 
 _Coded = Callable[[str], tuple[np.ndarray, np.ndarray]]
-_COMPLETE = 0.9  # of all pairs of unit and time have a row, if the rows are frames
+_COMPLETE = 0.9  # of their times are common to two units, if the rows are frames
 _MOST_GROUPS = 100
 
 
@@ -41,7 +41,8 @@ def from_rows(
 
     trials = [name for name in names.matching(names.TRIAL, table) if name not in units]
     spare = [name for name in table if name not in units + trials]
-    value = _value_column(table, spare, joint(units), times, reading)
+    trial = np.unique(joint(trials), return_inverse=True)[1] if trials else joint([])
+    value = _value_column(table, spare, joint(units), times, trial, reading)
     if reading.option("unit_column") is None:
         few = [name for name in spare if table[name][:GLANCE].nunique() <= _MOST_GROUPS]
         others = [value, *names.matching(names.OF_A_SPIKE, few)]
@@ -55,7 +56,6 @@ def from_rows(
     reading.origin = f"column{'s' * len(units[1:2])} {' and '.join(map(repr, units))}"
     reading.leave(table)
     reading.use([*units, *trials, *metadata, value or ""])
-    trial = np.unique(joint(trials), return_inverse=True)[1] if trials else joint([])
     if value is not None:
         reading.say(f"values from {value!r}")
         values = numbers_in(table[[value]])[:, 0]
@@ -71,31 +71,31 @@ def from_rows(
 
 
 def _value_column(
-    table: pd.DataFrame, spare: list[str], unit: np.ndarray, times: np.ndarray, reading: Reading
-) -> str | None:
+    table: pd.DataFrame, spare: list[str], unit: np.ndarray, times: np.ndarray, trial: np.ndarray,
+    reading: Reading,
+) -> str | None:  # fmt: skip
     """The column that says whether a row is a spike at all, if rows are frames."""
     if not spare or not len(times):
         return None
-    stride = len(times) // GLANCE + 1
-    glance = pd.DataFrame(numbers_in(table[spare][::stride]), columns=spare)
-    frames = len(pd.unique(times))
-    complete = frames >= LEAST_FRAMES and len(times) >= _COMPLETE * frames * max(
-        len(pd.unique(unit)), 2
+    ends = (np.flatnonzero(unit == own)[:GLANCE] for own in (unit.min(), unit.max()))
+    first, last = (set(zip(trial[own], times[own], strict=True)) for own in ends)
+    framed = np.ptp(unit) > 0 and len(first & last) >= max(
+        LEAST_FRAMES, _COMPLETE * len(first | last)
     )
-    counts = [
-        name for name in names.matching(names.COUNT, spare) if is_sparse(glance[name].to_numpy())
-    ]
-    offered = [
+    values = {
+        n: numbers_in(table[[n]])[:, 0]
+        for n in (spare if framed else names.matching(names.COUNT, spare))
+    }
+    counts = [name for name in names.matching(names.COUNT, spare) if is_sparse(values[name])]
+    varying = [
         name
-        for name in spare
-        if complete
-        and np.isfinite(glance[name]).any()
-        and not is_clock(glance[name])
-        and all(table[name].groupby(by).nunique().max() > 1 for by in (unit, times))
-    ]
-    if not (offered or counts) and reading.option("variable") not in spare:
+        for name, own in values.items()
+        if framed and not is_clock(own)
+        and all(pd.Series(own).groupby(by).nunique().max() > 1 for by in (unit, [times, trial]))
+    ]  # fmt: skip
+    if not (varying or counts) and reading.option("variable") not in spare:
         return None
-    return reading.choose("columns of values", "variable", counts, offered, also=spare)
+    return reading.choose("columns of values", "variable", counts, varying, also=spare)
 
 
 def _enclosing(
@@ -141,7 +141,11 @@ def _constant(table: pd.DataFrame, rows: list[np.ndarray], firsts: np.ndarray) -
     kept, order = {}, np.concatenate([firsts[:0], *rows])
     typical = np.repeat(firsts, [len(own) for own in rows])
     for name, column in table.items():
-        if name[0] != "#" and ((codes := pd.factorize(column)[0])[order] == codes[typical]).all():
+        if name[0] != "#" and all(_alike(column, order[:n], typical[:n]) for n in (GLANCE, None)):
             values = numbers_if_all(column.iloc[firsts].astype(object).reset_index(drop=True))
             kept[name] = values.astype(str) if values.dtype == object else values
     return pd.DataFrame(kept, index=range(len(rows)))
+
+
+def _alike(column: pd.Series, rows: np.ndarray, others: np.ndarray) -> bool:
+    return bool(pd.Series(column.array[rows]).equals(pd.Series(column.array[others])))

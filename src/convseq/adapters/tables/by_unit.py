@@ -21,6 +21,7 @@ from convseq.adapters.tables.values import (
 from convseq.adapters.tables.ways import Way, choose_way, way_in
 from convseq.data.combining import observed_in
 from convseq.data.spikes import Spikes, make_spikes
+from convseq.errors import listing
 
 _BOUND = r"(sweep|trial|allfile|file|recording|epoch|interval)s?(%s)s?"
 
@@ -76,6 +77,8 @@ def _from_way(way: Way, times: np.ndarray, reading: Reading) -> Spikes:
         return from_matrix(times[is_unit], reading, ids_of(pd.Index(units)), "rows")
     if way.units is None and (empty := [n for n in units if not len(trains[int(n)])]):
         reading.notes.append(f"{len(empty)} empty lines or columns were read as silent units.")
+    if events := names.matching(names.EVENT, units):
+        reading.notes.append(f"{listing(events)}: read as units. If they are not, select units.")
     # The unit of time may stand in each unit's name, as in "a (ms)".
     stated = [names.stated_unit(n) if re.search(r"\W|_", n) else None for n in units] or [None]
     per_second, named = reading.ticks("" if {None, "unknown", "h"} & {*stated} else units[0]), {}
@@ -110,8 +113,10 @@ def from_nested(frame: pd.DataFrame, nested: list[str], reading: Reading) -> Spi
     else:
         units = choose_units(reading, likely, list(flat))
         reading.use(flat)
-    if units[1:] or not (flat[units[0]].is_unique or units == index):
+    repeats = units == index and not names.matching(names.TRIAL, flat)  # as NWB's ids may
+    if units[1:] or not (repeats or flat[units[0]].is_unique):
         rows = flat.iloc[np.repeat(np.arange(len(flat)), list(map(np.size, trains)))]
+        rows = rows.drop(columns=list({"index"} & set(index) - set(units)))
         times = np.concatenate([np.ravel(own) for own in trains])
         return by_spike.from_rows(rows, units, times, per_second, reading)
     reading.origin = f"a row each, named by {units[0]!r}"

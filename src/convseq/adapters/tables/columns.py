@@ -46,8 +46,9 @@ def choose_columns(
 
 
 def choose_units(reading: Reading, likely: list[str], labels: list[str]) -> list[str]:
+    tiers = likely, names.matching(names.RIVAL_UNIT, labels)
     return [
-        reading.choose("columns for the unit", "unit_column", likely, also=labels, wanted=wanted)
+        reading.choose("columns for the unit", "unit_column", *tiers, also=labels, wanted=wanted)
         for wanted in given_columns(reading, "unit_column", labels)
     ]
 

@@ -34,6 +34,7 @@ def table_in(cells: pd.DataFrame, path: Path) -> tuple[pd.DataFrame, list[int]]:
             n for n, row in enumerate(filled) if row[1:] and any(map(_NUMBER.fullmatch, row))
         )
         first = next(numeric, len(cells))
+        first += first < len(rows) and bool(names.time_names(filled[first][:1]))  # time,3,7,12
         # pandas numbers the columns of a table that has no names.
         first += first < len(rows) - 1 and filled[first] == [
             str(n) for n in range(max(len(filled[first]), 2))
@@ -52,6 +53,10 @@ def table_in(cells: pd.DataFrame, path: Path) -> tuple[pd.DataFrame, list[int]]:
                 "both separator and decimal mark, save it with semicolons or decimal points."
             )
     places = [place for place in body if (body[place] != "").any()]
+    # Inscopix heads each cell's trace with its name, and below that with a verdict.
+    if first > 1 and header[1:] and set(header[1:]) <= {"accepted", "rejected", "undecided"}:
+        body.attrs["label"] = dict(zip(rows[first - 2], header, strict=True))
+        header = [header[0], *rows[first - 2][1:]]
     labels = distinct(header[place] if any(header[1:]) else "" for place in places)
     return body[places].set_axis(labels, axis=1), places
 

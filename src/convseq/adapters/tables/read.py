@@ -90,7 +90,8 @@ def _by_spike(
     table: pd.DataFrame, units: list[str], time: str, reading: Reading, path: Path | str
 ) -> Spikes:
     times = times_of(table[time], reading, path)
-    return by_spike.from_rows(table.drop(columns=time), units, times, reading.ticks(time), reading)
+    per_second = reading.ticks("" if times.dtype.kind == "m" else time)  # a timedelta has its unit
+    return by_spike.from_rows(table.drop(columns=time), units, times, per_second, reading)
 
 
 def _may_be_wide(reading: Reading, rows: list[list[str]]) -> bool:

@@ -1,6 +1,7 @@
 """Ids and times from a table's cells."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from convseq.errors import ConvSeqError
 
 GLANCE = 10_000  # rows, from which the nature of a column is told
 NO_TIME = ("", "nan", "na", "n/a", "#n/a", "null", "none")
+_TRUTHS = {"True": "1", "TRUE": "1", "true": "1", "False": "0", "FALSE": "0", "false": "0"}
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
 
 
@@ -37,6 +39,9 @@ def times_of(cells: pd.Series, reading: Reading, path: Path | str) -> np.ndarray
     if cells.dtype.kind in "biufm" or not isinstance(path, Path):
         return np.asarray(cells)
     cells, decimal = cells.astype(str), reading.option("decimal")
+    with suppress(ValueError):  # Python's parser rounds correctly, but also takes 1_000
+        if decimal != "," and "_" not in "".join(text := cells.replace("", "nan").to_numpy(object)):
+            return text.astype(np.float64)
     commas = cells[cells.str.contains(",", regex=False)]
     if decimal is None and len(commas):
         unclear = commas.str.fullmatch(_GROUPED % ",")
@@ -57,10 +62,10 @@ def times_of(cells: pd.Series, reading: Reading, path: Path | str) -> np.ndarray
     if (bad := stray | (pd.to_numeric(plain, errors="coerce").isna() & (plain != "nan"))).any():
         line, cell = bad.idxmax(), cells[bad.to_numpy()].iloc[0]
         raise ConvSeqError(
-            f"The value {cell!r} on line {line} of {path} is not a number like the others. "
+            f"The value {cell[:40]!r} on line {line} of {path} is not a number like the others. "
             "Correct or delete that line."
         )
-    return plain.to_numpy(dtype=object).astype(np.float64)  # Python's parser rounds correctly
+    return plain.to_numpy(dtype=object).astype(np.float64)
 
 
 def numbers_if_all(column: pd.Series) -> pd.Series:
@@ -71,4 +76,4 @@ def numbers_if_all(column: pd.Series) -> pd.Series:
 def numbers_in(table: pd.DataFrame) -> np.ndarray:
     if all(dtype.kind in "biuf" for dtype in table.dtypes):
         return table.to_numpy(float, na_value=np.nan)
-    return rough_numbers(table.astype(str).to_numpy(object))
+    return rough_numbers(table.astype(str).replace(_TRUTHS).to_numpy(object))
