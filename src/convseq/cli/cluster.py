@@ -1,5 +1,6 @@
 """Run tasks on Dask so that a lost worker costs time, and never another task's result."""
 
+import logging
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
@@ -78,6 +79,9 @@ def _until_starved(
 @contextmanager
 def _client(distributed: Any, workers: int, scheduler: str | None) -> Iterator[Any]:
     with ExitStack() as stack:
+        # Dask logs tracebacks of what the summary, or one line of error, says better.
+        stack.callback(logging.disable, logging.root.manager.disable)
+        logging.disable(logging.ERROR)
         if scheduler is None:
             cluster = distributed.LocalCluster(
                 n_workers=workers,

@@ -85,7 +85,7 @@ def checked(result: Result) -> Result:
 
 def _has_form(value: Any, form: Any) -> bool:
     if isinstance(form, type):
-        return isinstance(value, form)
+        return isinstance(value, form) and not (form is str and "\0" in str(value))
     if isinstance(form, dict):
         return isinstance(value, dict) and _has_form(list(value.values()), [form[""]])
-    return isinstance(value, list) and all(isinstance(item, form[0]) for item in value)
+    return isinstance(value, list) and all(_has_form(item, form[0]) for item in value)

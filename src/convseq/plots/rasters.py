@@ -51,7 +51,7 @@ def raster(
     """
     spikes, (start, stop) = (
         spikes_in(result, source),
-        common.shown_range(result, time_range, sequence if len(result.sequences) else None),
+        common.shown_range(result, time_range, sequence),
     )
     order = np.arange(spikes.n_units)
     label = "Unit (source order)"
@@ -156,9 +156,7 @@ def response(
     """
     refined = result.parameters["method"] == "refined"
     ax = common.prepared(ax, "Time (s)", "Score (nats)" if refined else "Response (a.u.)", (10, 2))
-    start, stop = common.shown_range(
-        result, time_range, sequence if len(result.sequences) else None
-    )
+    start, stop = common.shown_range(result, time_range, sequence)
     ax.set_xlim(start, stop)
     if result.sequences.empty:
         return common.say(ax, "No sequences")
