@@ -66,6 +66,8 @@ def test_tables_as_people_save_them_read_the_same(tmp_path, text):
         ("unit,sample\n1,300", "sampling_frequency", {"sampling_frequency": 30_000}),
         ("unit,time\né,0.5".encode("cp1252"), "encoding", {"encoding": "cp1252"}),
         (CLEAN + "Total,3", "Line 5 .* footer", None),
+        ("unit,time\na,1\nb,2\nc,3\nTotal,6", "Line 5 .* footer", None),
+        ("time,unit\n#DIV/0!,1\n2.5,1", "'#DIV/0!' on line 2", None),
         ("", "no rows", None),
         (b"PK\x03\x04abc", "workbook", None),
     ],

@@ -228,6 +228,7 @@ def test_any_table_of_known_trains_reads_back_equal_or_is_refused(
         "ripple,peak,End (ms),Start (ms)\n1,2000,2500,1000\n2,5000,6000,4000",
         "onset;duration\n1;1,5\n4;2",
         "1 2.5\n4 6",
+        "start_time,stop_time\n3,\n1,2.5\n4,6",
         ",start,end\n0,1,2.5\n1,3,\n2,4,6",
     ],
 )

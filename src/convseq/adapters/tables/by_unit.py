@@ -75,8 +75,10 @@ def _from_way(way: Way, times: np.ndarray, reading: Reading) -> Spikes:
     units, trains = np.array(labels)[is_unit].tolist(), [own[~np.isnan(own)] for own in times]
     if are_samples(times[is_unit]):
         return from_matrix(times[is_unit], reading, ids_of(pd.Index(units)), "rows")
-    if way.units is None and (empty := [n for n in units if not len(trains[int(n)])]):
-        reading.notes.append(f"{len(empty)} empty lines or columns were read as silent units.")
+    if empty := [
+        n for n, own, real in zip(labels, trains, is_unit, strict=True) if real and not len(own)
+    ]:
+        reading.notes.append(f"Empty lines or columns were read as silent units: {listing(empty)}.")
     if events := names.matching(names.EVENT, units):
         reading.notes.append(f"{listing(events)}: read as units. If they are not, select units.")
     # The unit of time may stand in each unit's name, as in "a (ms)".

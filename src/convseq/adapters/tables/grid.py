@@ -34,6 +34,12 @@ def table_in(cells: pd.DataFrame, path: Path) -> tuple[pd.DataFrame, list[int]]:
             n for n, row in enumerate(filled) if row[1:] and any(map(_NUMBER.fullmatch, row))
         )
         first = next(numeric, len(cells))
+        # Rows with a gap may come first. They are below the names, where a title is not.
+        lone = [len(row) == 1 and _NUMBER.fullmatch(row[0]) for row in filled[:first]]
+        above = max((n for n, own in enumerate(lone) if not own), default=None)
+        first = (
+            above + 1 if above is not None and filled[above][1:] and first < len(rows) else first
+        )
         first += first < len(rows) and bool(names.time_names(filled[first][:1]))  # time,3,7,12
         # pandas numbers the columns of a table that has no names.
         first += first < len(rows) - 1 and filled[first] == [
@@ -41,7 +47,7 @@ def table_in(cells: pd.DataFrame, path: Path) -> tuple[pd.DataFrame, list[int]]:
         ]
     if (body := cells.iloc[first:]).empty:
         raise ConvSeqError(
-            f"{path} has no rows of unit and time. Give one spike per line, in two columns."
+            f"{path} has no rows of two or more columns, such as unit and time. Check the file."
         )
     header = rows[first - 1] if first else []
     if any(header[1:]):
@@ -69,6 +75,8 @@ def check_labels(labels: pd.Series, guessed_encoding: bool, path: Path) -> None:
             "delete the line."
         )
     words = labels[labels.isin(kinds[~kinds.str.contains(r"\d")])]
+    totals = labels[labels.isin(names.matching(names.SUMMARY, kinds))]
+    words = totals if len(totals) == 1 else words
     if 0 < len(words) <= 2 < len(labels) - len(words) and words.index[0] >= labels.index[-2]:
         raise ConvSeqError(
             f"Line {words.index[0]} of {path} looks like a footer ({words.iloc[0]!r}), and not a "

@@ -53,6 +53,7 @@ def read_cells(
     comments = [number for number, line in kept.items() if _is_comment(line)]
     first = min(kept.keys() - comments, default=0)
     header = max((number for number in comments if number < first), default=0)
+    comments += [number for number, line in kept.items() if line.startswith("```")]
     for number in comments:
         line = kept.pop(number)
         if number == header:
@@ -98,7 +99,7 @@ def _has_row_names(cells: pd.DataFrame, rows: list[str], separator: str) -> bool
 
 def _is_comment(line: str) -> bool:
     """A unit may be named "#1". Its line holds a number too, and no words after a space."""
-    line = line.lstrip()
+    line = re.sub(r"^#[A-Z/0]+[!?]", "", line.lstrip())  # a spreadsheet's error is a cell
     return (line.startswith("#") and not re.match(r"#\S*?\w\s*[,;|\t ].*\d", line)) or bool(
         re.match(r"#\S* [^\W\d]", line)
     )
