@@ -94,7 +94,7 @@ def test_suite2p_curation_and_the_named_file(tmp_path):
 
 @pytest.mark.parametrize(
     ("group", "kept"),
-    [(None, [0]), ("group\n0\tgood\n1\tmua\n2\tmua", [0]), ("group\n1\tgood", [0, 1])],
+    [(None, [0]), ("group\n0\tgood\n1\tmua\n2\tmua", [0]), ("group\n1\tmua", [0, 1])],
     ids=["uncurated", "as Kilosort copies it", "curated"],
 )
 def test_only_curation_overrules_a_programs_noise(tmp_path, group, kept):

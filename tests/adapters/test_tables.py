@@ -158,7 +158,7 @@ def test_the_reading_is_said_in_one_sentence(table):
     )
     assert spikes.reading in repr(spikes) and spikes.reading == (
         "2 units from column 'cluster'; times from 'time_ms', in ms; not used: amp; "
-        "1 clusters labelled noise left out"
+        "1 noise unit left out"
     )
 
 
@@ -228,6 +228,7 @@ def test_any_table_of_known_trains_reads_back_equal_or_is_refused(
         "ripple,peak,End (ms),Start (ms)\n1,2000,2500,1000\n2,5000,6000,4000",
         "onset;duration\n1;1,5\n4;2",
         "1 2.5\n4 6",
+        "begin,finish\n1,2.5\n4,6",
         "start_time,stop_time\n3,\n1,2.5\n4,6",
         ",start,end\n0,1,2.5\n1,3,\n2,4,6",
     ],

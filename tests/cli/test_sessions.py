@@ -49,6 +49,7 @@ def test_another_days_outputs_are_never_replaced(run, trains, other_trains, name
 def test_spikes_in_memory_are_told_by_their_counts(result, trains, other_trains, tmp_path):
     write_nwb(convseq.apply_sequences(result, trains), path := tmp_path / "results.nwb")
     write_nwb(convseq.apply_sequences(result, [t[t > 30] for t in trains]), path, name="late")
+    write_nwb(convseq.apply_sequences(result, [t[t % 3 < 2] for t in trains]), path, name="laps")
     with pytest.raises(ConvSeqError, match="another session"):
         write_nwb(convseq.apply_sequences(result, other_trains), path, overwrite=True)
 

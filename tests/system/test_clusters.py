@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import threading
+from contextlib import contextmanager
 from pathlib import Path
 
 import h5py
@@ -17,6 +18,15 @@ import convseq
 from convseq.cli import analyse, cluster
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="they rely on Linux's limits")
+
+
+@contextmanager
+def in_float64():
+    torch.set_default_dtype(torch.float64)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(torch.float32)
 
 
 def python(code, *arguments, **variables):
@@ -94,7 +104,7 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
 
 
 @pytest.mark.parametrize(
-    "mode", [torch.inference_mode, torch.no_grad, lambda: torch.autocast("cpu")]
+    "mode", [torch.inference_mode, torch.no_grad, lambda: torch.autocast("cpu"), in_float64]
 )
 def test_a_callers_torch_modes_change_nothing(mode, _original, result):
     with mode():

@@ -10,6 +10,7 @@ import pandas as pd
 from convseq.adapters.names import plain
 from convseq.data.query import as_words
 from convseq.data.spikes import Spikes, take_units, with_notes
+from convseq.data.summary import counted
 from convseq.errors import ConvSeqError, listing
 
 _LABEL = re.compile(
@@ -55,7 +56,8 @@ def is_noise(metadata: pd.DataFrame) -> np.ndarray:
     curated, rejected, judged = np.zeros((3, len(metadata)), bool)
     if by_hand:
         curated = ~by_hand[0].isin(_UNLABELLED).to_numpy()
-        curated &= "kslabel" not in labels or (by_hand[0] != labels["kslabel"])[curated].any()
+        if (sorters := labels.get("kslabel")) is not None:
+            curated &= (by_hand[0] != sorters)[curated | ~sorters.isin(_UNLABELLED)].any()
     for name, words in labels.items():
         if not _LABEL.fullmatch(name):
             marks = ["0", "0.0", "false"] if _ACCEPTED.fullmatch(name) else ["1", "1.0", "true"]
@@ -78,5 +80,6 @@ def without_noise(spikes: Spikes) -> Spikes:
     if noise.all():
         raise ConvSeqError(f"All {len(noise)} units are {what}. {remedy}")
     note = f"{noise.sum()} {what} were left out ({listing(spikes.unit_ids[noise])}). {remedy}"
-    kept = take_units(spikes, np.flatnonzero(~noise), f"{noise.sum()} {what} left out")
+    left = counted(int(noise.sum()), "rejected ROI" if rois else "noise unit")
+    kept = take_units(spikes, np.flatnonzero(~noise), f"{left} left out")
     return with_notes(kept, [note])

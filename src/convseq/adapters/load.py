@@ -16,7 +16,7 @@ from convseq.adapters.reading import Reading
 from convseq.adapters.shapes.trains import quantity_seconds
 from convseq.data.options import checked_reading
 from convseq.data.raster import Raster, as_spikes
-from convseq.data.spikes import Spikes, rows_of, take_units, with_origin
+from convseq.data.spikes import Spikes, origin_of, rows_of, take_units, with_origin
 from convseq.errors import ConvSeqError, listing, warn
 
 _HOSTS = {
@@ -124,10 +124,13 @@ def spikes_of(
     source: Any, bin_size: Any, /, units: str | Iterable[Any] | None = None, **options: Any
 ) -> Spikes:
     """Read a source for a function whose `bin_size` is also the column length of a matrix."""
-    keep_noise = options.pop("include_noise", False) or isinstance(source, (Spikes, Raster))
+    keep_noise = options.pop("include_noise", False)
     spikes = read(source, options, {"bin_size": bin_size})
+    if keep_noise:
+        used = origin_of(spikes).get("options", {})
+        spikes = with_origin(spikes, options={**used, "include_noise": True})
     # Units that are asked for by id are wanted, whatever their labels.
-    if not keep_noise and isinstance(units, str | None):
+    if not (keep_noise or isinstance(source, (Spikes, Raster))) and isinstance(units, str | None):
         spikes = without_noise(spikes)
     if units is None:
         return spikes

@@ -64,8 +64,8 @@ class Reading:
 
     def ticks(self, name: str = "", own_rate: float | None = None) -> float:
         """Ticks per second: by the options, else by the format's rate, else by the times' name."""
-        unit, rate = self.option("time_unit"), self.option("sampling_frequency")
-        if unit is None and (rate := rate or own_rate) is None:
+        unit = None if own_rate else self.option("time_unit")
+        if (rate := self.option("sampling_frequency", own_rate)) is None and unit is None:
             unit = stated_unit(name)
             self.assumed_seconds = unit is None
         if unit in ("ticks", "unknown"):

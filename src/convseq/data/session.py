@@ -26,6 +26,7 @@ class Session(NamedTuple):
     table: str | None = None
     span: list[float] | None = None
     threshold: float | None = None
+    unbroken: bool = True
 
     @property
     def name(self) -> str:
@@ -57,6 +58,7 @@ def session_from(source: Mapping[str, Any], unit_ids: np.ndarray) -> Session:
         ", ".join(sorted(tables)) or None,
         source.get("span"),
         source.get("options", {}).get("threshold"),
+        source.get("n_epochs", 1) == 1,
     )
 
 
@@ -84,6 +86,8 @@ def is_other_session(first: Session, second: Session) -> bool:
     """By identifier, else by path, else by the spikes. With no evidence, they are one."""
     alike, named = same_spikes(first, second), first.path and second.path
     comparable = first.counts and second.counts and first.threshold == second.threshold
+    if named and first.path == second.path and alike:
+        return False
     if first.identifier and second.identifier:
         if first.start and second.start and moment(first.start) != moment(second.start):
             return True
@@ -97,7 +101,12 @@ def is_other_session(first: Session, second: Session) -> bool:
     if alike or not comparable or first.span is None or second.span is None:
         return False
     overlap = first.span[0] < second.span[1] and second.span[0] < first.span[1]
-    return same_span(first, second) or (overlap and _unrelated(first, second))
+    # A part of a session, such as its laps, has gaps, or fewer spikes of every unit.
+    signs = {
+        np.sign(count - second.counts.get(name, count)) for name, count in first.counts.items()
+    }
+    whole = first.unbroken and second.unbroken and signs >= {-1, 1}
+    return (whole and same_span(first, second)) or (overlap and _unrelated(first, second))
 
 
 def belongs_elsewhere(recorded: Any, session: Session) -> str | None:

@@ -68,13 +68,13 @@ class Spikes:
     @property
     def reading(self) -> str:
         """One sentence on how the source was read: what gave the units and the times."""
-        return str(self._origin.get("reading", ""))
+        return str(self._origin.get("reading") or f"{counted(self.n_units, 'unit')} from memory")
 
     def __repr__(self) -> str:
         start, stop = self.epochs[0, 0], self.epochs[-1, 1]
         return (
             f"Spikes({self.n_units} units, {self.n_spikes:,} spikes, {start:.3f} to {stop:.3f} s)"
-            + f"\nRead as: {self.reading}" * bool(self.reading)
+            f"\nRead as: {self.reading}"
         )
 
 
@@ -251,7 +251,7 @@ def rows_of(unit_ids: np.ndarray, metadata: pd.DataFrame, units: str | Iterable[
 def take_units(spikes: Spikes, rows: np.ndarray, remark: str = "") -> Spikes:
     """The units in these rows. A `remark` joins the account of how they were read."""
     if remark:
-        rest = spikes.reading.partition(" from ")[2] or "spikes in memory"
+        rest = spikes.reading.partition(" from ")[2]
         spikes = with_origin(spikes, reading=f"{counted(len(rows), 'unit')} from {rest}; {remark}")
     observed = spikes._observed and tuple(spikes._observed[row] for row in rows)
     return replace(
@@ -334,9 +334,11 @@ def source_of(spikes: Spikes) -> dict[str, Any]:
     """What a result keeps of its spikes, in ``parameters["source"]``."""
     return {
         **spikes._origin,
+        "reading": spikes.reading,
         "rows": spikes._rows.tolist(),
         "spike_counts": [len(train) for train in spikes.times],
         "span": [float(spikes.epochs[0, 0]), float(spikes.epochs[-1, 1])],
+        "n_epochs": len(spikes.epochs),
     }
 
 

@@ -1,5 +1,6 @@
 """Phy and Kilosort folders. ``params.py`` is read as text, and never run."""
 
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -26,7 +27,8 @@ def find_folder(path: Path) -> Path | None:
     """The sorter's folder, given itself, its params.py, or SpikeInterface's folder around it."""
     folder = path.parent if path.name in ("params.py", "spike_times.npy") else path
     return next(
-        (f for f in (folder, folder / "sorter_output") if (f / "spike_times.npy").is_file()), None
+        (f for f in (folder, folder / "sorter_output") if os.path.isfile(f / "spike_times.npy")),
+        None,
     )
 
 

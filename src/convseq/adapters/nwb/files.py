@@ -1,7 +1,7 @@
 """Open NWB files with h5py, and find things in them."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -79,8 +79,10 @@ def facts_from(value_at: Callable[[str], Any]) -> dict[str, Any]:
         values = {key: own for key in keys if (own := value_at(group + key)) is not None}
         return {k: v.isoformat() if hasattr(v, "isoformat") else text(v) for k, v in values.items()}
 
-    subject = read("general/subject/", SUBJECT)
-    return read("", SESSION) | ({"subject": subject} if subject else {})
+    facts = read("", SESSION)
+    with suppress(ConvSeqError, *UNREADABLE):  # the spikes do not depend on it
+        facts |= {"subject": own} if (own := read("general/subject/", SUBJECT)) else {}
+    return facts
 
 
 def facts_in_hdf5(file: h5py.File) -> dict[str, Any]:

@@ -28,6 +28,9 @@ def epochs_in(source: Path | pd.DataFrame) -> np.ndarray:
         pair = table.columns[np.isfinite(numbers).any(0)].tolist()
         pair = pair[len(pair) == 3 and bool((np.diff(numbers[:, 0]) == 1).all()) :]  # an index
         starts, stops = (pair[:1], pair[1:]) if len(pair) == 2 else ([], [])
+    elif len(labels) == 2 and not lengths:  # one name tells both
+        starts = starts or [name for name in labels if name not in stops]
+        stops = stops or [name for name in labels if name not in starts]
     remedy, path = (
         "Head one start_time, and one stop_time.",
         source if isinstance(source, Path) else "",

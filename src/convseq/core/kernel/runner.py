@@ -112,7 +112,8 @@ class Runner:
         # A caller's modes would switch off the gradients, or lower the precision.
         self._open.enter_context(torch.inference_mode(False))
         self._open.enter_context(torch.enable_grad())
-        self._open.enter_context(torch.autocast(self.device.type, enabled=False))
+        if self.device.type != "mps":  # for which older versions have no such mode
+            self._open.enter_context(torch.autocast(self.device.type, enabled=False))
         if _is_forked():
             torch.get_num_threads()  # torch sets a thread up on first use, undoing the limit
             self._open.enter_context(pools.limit(limits=1, user_api="openmp"))

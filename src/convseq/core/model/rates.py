@@ -68,7 +68,7 @@ def chain_ratios(
     limits = torch.tensor(ends, device=totals.device)
     for centres, profiles, logs in fields:
         inside = centres[:, None] < limits
-        prior = (inside / inside.sum(0)).log()[..., None]
+        prior = (inside.float() / inside.sum(0)).log()[..., None]
         cost = torch.addcmul(-prior, (profiles @ time)[..., None], usual).flatten(1)
         fits = cost.addmm_(logs, seen, beta=-1)
         best = fits.amax(0, keepdim=True)
