@@ -106,7 +106,15 @@ def test_labels_that_take_turns_on_one_clock_change_nothing(table, name):
     rows = pd.DataFrame(as_rows(trains := drawn(2)))
     rows[name] = np.where(rows["time"].between(20, 40), "run", "sleep")
     spikes = table(rows.to_csv(index=False))
-    assert contents(spikes) == named(trains, range(3)) and not spikes.warnings
+    assert contents(spikes) == named(trains, range(3))
+    assert bool(spikes.warnings) == (name == "area")  # which could be one recorded after another
+
+
+def test_what_describes_a_trial_or_a_spike_does_not_part_units(table):
+    rows = pd.DataFrame(as_rows(drawn(2))).assign(trial=lambda own: own["time"] // 10)
+    rows = rows.assign(time=rows["time"] % 10, location=rows["trial"] % 2, area=rows["time"] / 7)
+    assert table(rows.to_csv()).unit_ids.tolist() == [0, 1, 2]
+    assert table("area,unit,time\nA,1,0.1\nA,2,0.2\nB,1,0.3\nB,2,0.4").n_units == 4
 
 
 def test_an_empty_line_or_column_is_a_silent_unit(table):

@@ -27,7 +27,9 @@ _HOSTS = {
     "neo": "hosts.neo:from_neo",
     "h5py": "nwb.read:from_open_file",
 }
+_VENDOR = "hosts.neo:from_vendor_file"
 _SUFFIXES = {
+    **dict.fromkeys((".plx", ".nex"), _VENDOR),
     **dict.fromkeys((".nwb", ".h5", ".hdf5"), "nwb.read:from_path"),
     **dict.fromkeys((".csv", ".tsv", ".txt", ".tab"), "tables.read:from_text"),
     **dict.fromkeys((".npy", ".npz", ".mat"), "files.arrays:from_array_file"),
@@ -42,7 +44,6 @@ _FOLDERS: dict[str, tuple[Callable[[Path], Any], str]] = {
     "ALF files": (alf.times_files, "files.alf:from_alf"),
     "suite2p's output": (suite2p.planes_in, "files.suite2p:from_suite2p"),
 }
-_VENDOR = "hosts.neo:from_vendor_file"
 
 
 def load_spikes(
@@ -182,7 +183,7 @@ def read(source: Any, given: Mapping[str, Any], defaults: Mapping[str, Any]) -> 
 
 def is_whole_file(path: Path) -> bool:
     """Whether a file is read alone, and does not stand for the others in its folder."""
-    return path.is_file() and not any(find(path) for find, _ in _FOLDERS.values())
+    return path.suffix.lower() in _SUFFIXES and not any(find(path) for find, _ in _FOLDERS.values())
 
 
 def _call(reader: str, source: Any, reading: Reading) -> Spikes:
@@ -192,15 +193,11 @@ def _call(reader: str, source: Any, reading: Reading) -> Spikes:
 
 
 def _from_path(path: Path, reading: Reading) -> Spikes:
-    if any((path / name).exists() for name in (".zgroup", "zarr.json")):
-        is_sorting = saved_sortings.is_saved_sorting(path)
-        return _call(
-            "files.saved_sortings:from_saved" if is_sorting else "nwb.read:from_path", path, reading
-        )
+    is_zarr = any((path / name).exists() for name in (".zgroup", "zarr.json"))
+    if is_zarr and not saved_sortings.is_saved_sorting(path):
+        return _call("nwb.read:from_path", path, reading)
     formats = [name for name, (find, _) in _FOLDERS.items() if find(path)]
-    inner = [
-        f.name for f in sorted(path.glob("*/")) if f.name != "sorter_output" and phy.find_folder(f)
-    ]
+    inner = sorted({f.name for f in path.glob("*/") if phy.find_folder(f)} - {"sorter_output"})
     if formats:
         name = reading.choose("formats", None, *([own] for own in formats), inner)
         return _call(_FOLDERS[name][1], path, reading)
@@ -214,10 +211,7 @@ def _from_path(path: Path, reading: Reading) -> Spikes:
 
 def _existing(source: str | os.PathLike[str]) -> Path:
     if "://" in str(source):
-        raise ConvSeqError(
-            "convseq does not fetch URLs. Open the file with remfile and pynwb, and pass the "
-            "NWBFile."
-        )
+        raise ConvSeqError("convseq does not fetch URLs. Pass the NWBFile that remfile streams.")
     path = Path(source).expanduser()
     if not os.path.exists(path):
         raise ConvSeqError(f"{path} does not exist. Check the path.")

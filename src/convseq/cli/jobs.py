@@ -149,7 +149,9 @@ def _analyse(job: Job) -> dict[str, Any]:
             earlier = read_nwb(job.output, "convseq")
             # Another day's file can have this one's name, size and time of change.
             moved = session_of_result(earlier).path != str(job.source.resolve())
-            current = earlier.parameters.get("batch_stamp") in (stamp, _earlier_stamp(job))
+            # Format 2 stamped some single files together with their neighbours.
+            stamps = stamp, _stamp(job, widely=True), _earlier_stamp(job)
+            current = earlier.parameters.get("batch_stamp") in stamps
             if moved or not current:
                 check_target(job.output, "convseq", True, _read(job))
             if not current:
@@ -169,7 +171,7 @@ def _analyse(job: Job) -> dict[str, Any]:
         return _row(job, "failed", message=f"{cause}{error}")
 
 
-def _files(job: Job) -> list[Path]:
+def _files(job: Job, *, widely: bool = False) -> list[Path]:
     """All that the input may be read from: a folder's whole tree, or a file with its companions."""
     source, files, seen = job.source, [], set()
     if source.is_dir():
@@ -180,7 +182,7 @@ def _files(job: Job) -> list[Path]:
             ]
             files += [Path(folder, name) for name in names]
     else:
-        files = [source] if is_whole_file(source) else list(source.parent.glob("*"))
+        files = [source] if is_whole_file(source) and not widely else list(source.parent.glob("*"))
     ours = re.compile(r"convseq|^phy\.log$")
     files = [f for f in files if f == source or not (ours.search(f.name) or ".phy" in f.parts)]
     return sorted(
@@ -195,12 +197,15 @@ def _digest(job: Job, inputs: list[Any]) -> str:
     ).hexdigest()[:16]
 
 
-def _stamp(job: Job) -> str:
+def _stamp(job: Job, *, widely: bool = False) -> str:
     """What a finished result depends on: the options, and the input's sizes and times of change."""
     root = job.source.parent
     return _digest(
         job,
-        [(os.path.relpath(f, root), f.stat().st_size, f.stat().st_mtime_ns) for f in _files(job)],
+        [
+            (os.path.relpath(f, root), f.stat().st_size, f.stat().st_mtime_ns)
+            for f in _files(job, widely=widely)
+        ],
     )
 
 

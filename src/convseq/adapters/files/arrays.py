@@ -51,10 +51,8 @@ def from_array_file(path: Path, reading: Reading) -> Spikes:
         reading.origin = "a saved TsGroup"
         return from_group(trains, arrays["keys"], np.c_[arrays["start"], arrays["end"]])
     if {"type", "t", "d", "columns", "start"} <= arrays.keys():
-        reading.origin, columns = "a saved TsdFrame", arrays["columns"]
-        return from_frames(
-            arrays["d"].T, arrays["t"], columns, reading, centred=True, breaks=arrays["start"]
-        )
+        reading.origin, frames = "a saved TsdFrame", (arrays["d"].T, arrays["t"], arrays["columns"])
+        return from_frames(*frames, reading, centred=True, breaks=arrays["start"])
     if {"format", "shape", "data"} <= arrays.keys():
         return from_matrix(scipy.sparse.load_npz(path), reading)
     name = _choose(arrays, reading)
@@ -127,13 +125,9 @@ def _choose(arrays: dict[str, Any], reading: Reading) -> str:
     # Beside cells of any name, two vectors that are called only "times" and "ids" may be stimuli.
     if likely and not set(likely) & {*timed, *named}:
         likely += [name for name in cells if not _OF_OTHERS.search(name)]
-    others += [
-        name for name in cells if name not in likely and re.search("spike|spk", _field(name))
-    ]
+    others += [name for name in cells if re.search("spike|spk", _field(name))]
     tiers = named, likely or rest, others
-    return reading.choose(
-        "arrays that could hold spikes", "variable", *tiers, also=[*rest, *arrays]
-    )
+    return reading.choose("arrays of spikes", "variable", *tiers, also=[*rest, *arrays])
 
 
 def _from_vectors(arrays: dict[str, Any], name: str, reading: Reading) -> Spikes:

@@ -22,19 +22,13 @@ def load_matlab(path: Path) -> dict[str, Any]:
     try:
         if h5py.is_hdf5(path):
             with h5py.File(path, "r") as file:
-                content = {
-                    name: _from_hdf5(item, 0) for name, item in file.items() if name[0] != "#"
-                }
-        else:
-            loaded = scipy.io.loadmat(path)
-            content = {
-                name: _from_scipy(value, 0) for name, value in loaded.items() if name[0] != "_"
-            }
+                return _flat({n: _from_hdf5(item, 0) for n, item in file.items() if n[0] != "#"})
+        loaded = scipy.io.loadmat(path)
+        return _flat({n: _from_scipy(value, 0) for n, value in loaded.items() if n[0] != "_"})
     except (*DAMAGE, OSError, RuntimeError, scipy.io.matlab.MatReadError) as error:
         raise ConvSeqError(
             f"{path} is damaged or is not a MATLAB file ({error}). Save it again."
         ) from error
-    return _flat(content)
 
 
 def _flat(struct: dict[str, Any]) -> dict[str, Any]:
@@ -56,9 +50,7 @@ def _cells(items: list[Any], shape: tuple[int, ...]) -> Any:
     if any(item.dtype.kind == "U" for item in items):
         return np.array(["".join(map(str, item.ravel())) for item in items]).reshape(shape)
     if any(item.dtype == object for item in items):  # a cell of trials within each unit's cell
-        alike = len({item.size for item in items}) == 1 and all(
-            item.dtype == object for item in items
-        )
+        alike = len({(item.size, item.dtype) for item in items}) == 1
         return np.stack([item.ravel() for item in items]) if alike else None
     cells = np.empty(len(items), object)
     for place, item in enumerate(items):
@@ -71,11 +63,7 @@ def _field(items: list[Any], shape: tuple[int, ...]) -> Any:
     if len(items) == 1:
         return items[0]
     cells = _cells(items, shape)
-    if (
-        isinstance(cells, np.ndarray)
-        and cells.dtype == object
-        and all(np.size(c) == 1 for c in cells.ravel())
-    ):
+    if getattr(cells, "dtype", None) == "O" and all(np.size(c) == 1 for c in cells.ravel()):
         return np.array([np.ravel(cell)[0] for cell in cells.ravel()]).reshape(cells.shape)
     return cells
 

@@ -78,9 +78,8 @@ def by_cluster(clusters: Any, times: np.ndarray, file: Path) -> tuple[np.ndarray
 
 def _sample_rate(folder: Path) -> float:
     params = folder / "params.py"
-    found = (
-        _SAMPLE_RATE.findall(params.read_text("utf-8-sig", "replace")) if params.exists() else []
-    )
+    text = params.read_text("utf-8-sig", "replace") if params.exists() else ""
+    found = _SAMPLE_RATE.findall(text)
     if not found or not float(found[-1]):
         cause = "has no plain sample_rate in params.py" if params.exists() else "has no params.py"
         raise ConvSeqError(
@@ -100,9 +99,7 @@ def _metadata(folder: Path, ids: np.ndarray, reading: Reading) -> pd.DataFrame:
             reading.leave([file.name], "as it is not a table with a cluster_id column.")
             continue
         for name, column in table.reindex(ids).items():
-            columns[str(name)] = (
-                columns[str(name)].combine_first(column) if name in columns else column
-            )
+            columns[str(name)] = columns.get(str(name), column).combine_first(column)
     for name, column in columns.items():
         if name in _LABELS.values():
             columns[name] = column.fillna("").astype(str).str.lower()

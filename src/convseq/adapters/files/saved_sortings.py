@@ -21,9 +21,7 @@ _MARKERS = ("numpysorting_info.json", "sorting_cached.npz", "spikes/sample_index
 
 
 def _sorting_folder(path: Path) -> Path | None:
-    return next(
-        (f for f in (path, path / "sorting") if any((f / m).exists() for m in _MARKERS)), None
-    )
+    return next((f for f in (path, path / "sorting") for m in _MARKERS if (f / m).exists()), None)
 
 
 def is_saved_sorting(path: Path) -> bool:
@@ -52,9 +50,8 @@ def from_saved(path: Path, reading: Reading) -> Spikes:
     for file in sorted((folder / "properties").glob("[!.]*")):
         try:
             if file.suffix == ".npy" or file.is_dir():
-                properties[file.stem] = (
-                    zarr_store.read_array(file) if file.is_dir() else load_numpy(file)
-                )
+                load = zarr_store.read_array if file.is_dir() else load_numpy
+                properties[file.stem] = load(file)
         except ConvSeqError:
             unread.append(file.stem)
     why = "being pickles that could not be read. If they mark noise, pass SpikeInterface's object."
@@ -90,9 +87,5 @@ def _read_spikes(folder: Path) -> tuple[Any, float, int, Any]:
 def _lengths(path: Path) -> list[Any]:
     """The samples in each segment of an analyzer's recording."""
     file = path / "recording_info" / "recording_attributes.json"
-    info = (
-        json.loads(file.read_text("utf-8"))
-        if file.exists()
-        else zarr_store.attributes(file.parent).get(file.stem, {})
-    )
+    info = zarr_store.json_in(file) or zarr_store.attributes(file.parent).get(file.stem, {})
     return list(info.get("num_samples", []))

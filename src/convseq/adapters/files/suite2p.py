@@ -17,9 +17,7 @@ _TRACES = ("spks.npy", "F.npy", "Fneu.npy")
 
 def planes_in(path: Path) -> list[Path]:
     folder = path.parent if path.name in (*_TRACES, "iscell.npy") else path
-    levels = (
-        ([folder], folder.glob("plane*"), folder.glob("suite2p/plane*")) if folder.is_dir() else ()
-    )
+    levels = [folder], folder.glob("plane*"), folder.glob("suite2p/plane*")
     found = (
         [f for f in level if (f / "spks.npy").exists() and (f / "iscell.npy").exists()]
         for level in levels

@@ -9,19 +9,21 @@ import numpy as np
 from convseq.errors import ConvSeqError, require
 
 
-def _json(file: Path) -> dict[str, Any]:
+def json_in(file: Path) -> dict[str, Any]:
     try:
         return dict(json.loads(file.read_text("utf-8"))) if file.is_file() else {}
     except (ValueError, TypeError) as error:
-        raise ConvSeqError(f"{file} is damaged. Copy the Zarr store again.") from error
+        raise ConvSeqError(f"{file} is damaged. Copy its folder again.") from error
 
 
 def attributes(folder: Path) -> dict[str, Any]:
-    return _json(folder / ".zattrs") or dict(_json(folder / "zarr.json").get("attributes", {}))
+    return json_in(folder / ".zattrs") or dict(json_in(folder / "zarr.json").get("attributes", {}))
 
 
 def is_array(folder: Path) -> bool:
-    return (folder / ".zarray").is_file() or _json(folder / "zarr.json").get("node_type") == "array"
+    return (folder / ".zarray").is_file() or json_in(folder / "zarr.json").get(
+        "node_type"
+    ) == "array"
 
 
 def read_array(folder: Path) -> np.ndarray:
@@ -29,16 +31,16 @@ def read_array(folder: Path) -> np.ndarray:
 
 
 def open_array(folder: Path) -> Any:
-    layout = {**_json(folder / "zarr.json"), "attributes": None}, _json(folder / ".zarray")
+    layout = {**json_in(folder / "zarr.json"), "attributes": None}, json_in(folder / ".zarray")
     if "pickle" in json.dumps(layout).lower():
         raise ConvSeqError(
             f"{folder} holds pickled objects, which convseq never loads. Save plain arrays."
         )
-    if layout[1].get("dtype") == "|O" and len(layout[1].get("shape", ())) == 1:
-        return _objects(folder, layout[1])
     try:
+        if layout[1].get("dtype") == "|O" and len(layout[1].get("shape", ())) == 1:
+            return _objects(folder, layout[1])
         return require("zarr", "zarr").open_array(str(folder), mode="r")
-    except (ValueError, TypeError, KeyError, FileNotFoundError) as error:
+    except (ValueError, TypeError, KeyError, OSError, RuntimeError, ZeroDivisionError) as error:
         raise ConvSeqError(
             f"The Zarr array {folder} cannot be read ({error}). Copy the store again."
         ) from error
@@ -47,15 +49,10 @@ def open_array(folder: Path) -> Any:
 def _objects(folder: Path, layout: dict[str, Any]) -> np.ndarray:
     """A vector of text or JSON in version 2. zarr 3 refuses the fill value that hdmf-zarr gives."""
     numcodecs, parts = require("numcodecs", "zarr"), []
-    try:
-        (length,), (size,) = layout["shape"], layout["chunks"]
-        for number in range(-(-length // size)):
-            data = (folder / str(number)).read_bytes()
-            for codec in filter(None, [layout["compressor"], *layout["filters"][::-1]]):
-                data = numcodecs.get_codec(codec).decode(data)
-            parts.append(np.asarray(data, object).ravel())
-    except (ValueError, TypeError, KeyError, OSError, RuntimeError, ZeroDivisionError) as error:
-        raise ConvSeqError(
-            f"The Zarr array {folder} cannot be read ({error}). Copy the store again."
-        ) from error
+    (length,), (size,) = layout["shape"], layout["chunks"]
+    for number in range(-(-length // size)):
+        data = (folder / str(number)).read_bytes()
+        for codec in filter(None, [layout["compressor"], *layout["filters"][::-1]]):
+            data = numcodecs.get_codec(codec).decode(data)
+        parts.append(np.asarray(data, object).ravel())
     return np.concatenate([np.empty(0, object), *parts])[:length]

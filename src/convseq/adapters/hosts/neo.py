@@ -56,10 +56,7 @@ def from_neo(source: Any, reading: Reading) -> Spikes:
     grouped = _by_group(source, listed)
     listed = [[t.load() if hasattr(t, "load") else t for t in trains] for trains in listed]
     if not listed or not all(isinstance(t, neo.SpikeTrain) for trains in listed for t in trains):
-        raise ConvSeqError(
-            "There are no spike trains here. Give SpikeTrains, or a Segment or Block that holds "
-            "some."
-        )
+        raise ConvSeqError("There are no spike trains here. Give a Segment or Block with some.")
     told_by, names = ("group", grouped) if grouped else _identities(listed)
     reading.origin = f"Neo spike trains in {counted(len(listed), 'segment')}, told by {told_by}"
     ids = list(dict.fromkeys(name for own in names for name in own))
@@ -69,17 +66,12 @@ def from_neo(source: Any, reading: Reading) -> Spikes:
         {name: (quantity_seconds(t.t_start), quantity_seconds(t.t_stop)) for name, t in own.items()}
         for own in by_id
     ]
+    times = [[quantity_seconds(own[n]) if n in own else np.empty(0) for n in ids] for own in by_id]
+    ends = [np.array(list(span.values())) for span in spans]
     trains, details = join_segments(
-        [
-            (
-                [quantity_seconds(own[name]) if name in own else np.empty(0) for name in ids],
-                min(start for start, _ in span.values()),
-                max(stop for _, stop in span.values()),
-            )
-            for own, span in zip(by_id, spans, strict=True)
-        ]
+        [(t, e.min(), e.max()) for t, e in zip(times, ends, strict=True)]
     )
-    shifts = details["_origin"]["segment_offsets"]
+    shifts, named = details["_origin"]["segment_offsets"], details["named_epochs"]
     moved = list(zip(spans, shifts, strict=True))
     observed = tuple(
         np.array(
@@ -92,10 +84,8 @@ def from_neo(source: Any, reading: Reading) -> Spikes:
             epoch = epoch.load() if hasattr(epoch, "load") else epoch
             if epoch.name and isinstance(epoch, neo.Epoch):
                 starts = quantity_seconds(epoch.times) + shift
-                earlier = details["named_epochs"].get(epoch.name, np.empty((0, 2)))
-                details["named_epochs"][epoch.name] = np.r_[
-                    earlier, np.c_[starts, starts + quantity_seconds(epoch.durations)]
-                ]
+                rows = np.c_[starts, starts + quantity_seconds(epoch.durations)]
+                named[epoch.name] = np.r_[named.get(epoch.name, rows[:0]), rows]
     first = {name: train for own in reversed(by_id) for name, train in own.items()}
     metadata = pd.DataFrame(
         {"name": t.name, **{k: v for k, v in t.annotations.items() if np.isscalar(v)}}
@@ -136,15 +126,11 @@ def _identities(segments: list[list[Any]]) -> tuple[str, list[list[Any]]]:
         ]
         if not all(np.isscalar(part) for own in parts for label in own for part in label):
             continue
-        names = [
-            [label[0] if len(keys) == 1 else "_".join(map(str, label)) for label in own]
-            for own in parts
-        ]
+        names = [["_".join(map(str, key)) if key[1:] else key[0] for key in own] for own in parts]
         # Names that no two segments share may name the trains, and not the units.
         shared = len(names) == 1 or len({n for own in names for n in own}) < sum(map(len, names))
-        if all(len(set(own)) == len(own) for own in names) and (
-            shared or keys[-1] not in ("id", "name")
-        ):
+        distinct = all(len(set(own)) == len(own) for own in names)
+        if distinct and (shared or keys[-1] not in ("id", "name")):
             return " and ".join(keys), names
     if len({len(trains) for trains in segments}) > 1:
         raise ConvSeqError(

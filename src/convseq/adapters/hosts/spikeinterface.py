@@ -36,12 +36,8 @@ def from_sorting(source: Any, reading: Reading) -> Spikes:
             reading.say(f"moved by {shift:+g} s to the sorting's own clock")
         # Sorters can place a spike just past the end, where a time vector has no entry.
         start, end, *seconds = (
-            np.asarray(
-                recording.sample_index_to_time(np.clip(own, 0, last), segment_index=index),
-                np.float64,
-            )
-            + (own - np.clip(own, 0, last)) / rate
-            + shift
+            np.asarray(recording.sample_index_to_time(np.clip(own, 0, last), index), np.float64)
+            + ((own - np.clip(own, 0, last)) / rate + shift)
             for own in (np.array([0]), np.array([last]), *trains)
         )
         segments.append((seconds, start[0], end[0] + 1 / rate))
@@ -78,9 +74,7 @@ def _shift(sorting: Any, recording: Any, segment: int) -> float:
             if samples.max() >= recording.get_num_samples(segment):
                 continue
             own = sorting.get_unit_spike_train(unit, segment_index=segment, return_times=True)
-            return float(
-                own[0] - sorting._recording.sample_index_to_time(samples[0], segment_index=segment)
-            )
+            return float(own[0] - sorting._recording.sample_index_to_time(samples[0], segment))
     return 0.0
 
 

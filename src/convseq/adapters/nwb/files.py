@@ -122,10 +122,7 @@ def _diagnose(path: Path, error: OSError) -> str:
         with open(path, "rb") as file:
             start = file.read(512)
         kind = "empty" if not start else "a binary file" if 0 in start else "a text file"
-        return (
-            f"{path} is {kind}, not an HDF5 file, so it is not NWB. Check that it is the right "
-            "file."
-        )
+        return f"{path} is {kind}, not an HDF5 file, so it is not NWB. Check the path."
     return f"{path} is damaged ({error}). Restore it from a copy."
 
 
@@ -133,18 +130,12 @@ def typed_groups(group: h5py.Group, path: str = "") -> Iterator[tuple[str, h5py.
     """Every NWB object below a group, with its path here. Links into other files are followed."""
     for name in group:
         link, own = group.get(name, getlink=True), f"{path}/{name}"
-        if (
-            name == "specifications"
-            or isinstance(link, h5py.SoftLink)
-            or own.count("/") >= _DEEPEST
-        ):
+        too_deep = own.count("/") >= _DEEPEST
+        if name == "specifications" or isinstance(link, h5py.SoftLink) or too_deep:
             continue
         # Raw data often lives in a file that was not copied along, and is not needed.
-        child = (
-            member(group, name)
-            if own == "/units" or isinstance(link, h5py.HardLink)
-            else group.get(name)
-        )
+        needed = own == "/units" or isinstance(link, h5py.HardLink)
+        child = member(group, name) if needed else group.get(name)
         if isinstance(child, h5py.Group):
             if "neurodata_type" in child.attrs:
                 yield own, child

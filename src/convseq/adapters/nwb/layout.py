@@ -71,19 +71,10 @@ def build_module(
     def packed(values: np.ndarray) -> Any:
         if values.dtype.kind in "UO":
             return values.tolist()
-        return (
-            H5DataIO(np.ascontiguousarray(values), compression="gzip")
-            if values.size > 10_000
-            else values.copy()
-        )
+        own = np.array(values, order="C")
+        return H5DataIO(own, compression="gzip") if own.size > 10_000 else own
 
-    def add(
-        suffix: str,
-        description: str,
-        columns: Any,
-        kind: Any = DynamicTable,
-        links: tuple[Any, ...] = (),
-    ) -> None:
+    def add(suffix: str, meaning: str, columns: Any, *links: Any, kind: Any = DynamicTable) -> None:
         arrays = {key: np.asarray(column) for key, column in columns.items()}
         # An empty table is valid, but upsets the tools that read NWB.
         if count := len(next(iter(arrays.values()))):
@@ -91,14 +82,8 @@ def build_module(
                 VectorData(name=key, description=COLUMN_MEANINGS[key], data=packed(v))
                 for key, v in arrays.items()
             ]
-            module.add(
-                kind(
-                    name=f"{name}_{suffix}",
-                    description=description,
-                    id=list(range(count)),
-                    columns=[*data, *links],
-                )
-            )
+            about = {"name": f"{name}_{suffix}", "description": meaning}
+            module.add(kind(**about, id=list(range(count)), columns=[*data, *links]))
 
     def add_series(suffix: str, description: str, data: np.ndarray, times: np.ndarray) -> None:
         steps = np.diff(times)
@@ -108,25 +93,13 @@ def build_module(
             if regular
             else {"timestamps": packed(times)}
         )
-        module.add(
-            TimeSeries(
-                name=f"{name}_{suffix}",
-                data=packed(data),
-                unit="n.a.",
-                description=description,
-                **clock,
-            )
-        )
+        about = {"name": f"{name}_{suffix}", "description": description}
+        module.add(TimeSeries(**about, data=packed(data), unit="n.a.", **clock))
 
-    alignment, chains = result.alignment, chains_of(result)
-    sequences, events, units, n_units = (
-        result.sequences,
-        result.events,
-        result.units,
-        len(result.unit_ids),
-    )
+    alignment, chains, n_units = result.alignment, chains_of(result), len(result.unit_ids)
+    sequences, events, units = result.sequences, result.events, result.units
     for k, own in events.groupby("sequence"):
-        add(f"seq{k}", f"Events of sequence {k}.", own.drop(columns="sequence"), TimeIntervals)
+        add(f"seq{k}", f"Events of sequence {k}.", own.drop(columns="sequence"), kind=TimeIntervals)
         if len(path := alignment[alignment["event"].isin(own.index)].sort_values("time")):
             meaning = f"Phase of sequence {k}, from 0 to 1. It holds only within {name}_seq{k}."
             add_series(f"phase{k}", meaning, path["phase"].to_numpy(), path["time"].to_numpy())
@@ -139,26 +112,17 @@ def build_module(
     if chains:
         excess, models = pack_chains(chains)
         by_unit["chains"] = excess.transpose(1, 0, 2)
-        add(
-            "chains",
-            "One row per sequence, about its model.",
-            dict(zip(_MODEL_COLUMNS, models.T, strict=True)),
-        )
-    links: tuple[Any, ...] = ()
+        by_chain = dict(zip(_MODEL_COLUMNS, models.T, strict=True))
+        add("chains", "One row per sequence, about its model.", by_chain)
+    links = []
     if table is not None and rows is not None:
-        links = (
-            DynamicTableRegion(
-                name="unit", description="Row of the unit or ROI.", data=rows.tolist(), table=table
-            ),
-        )
-    add("units", "One row per analysed unit, with an entry per sequence.", by_unit, links=links)
+        about = {"name": "unit", "description": "Row of the unit or ROI."}
+        links = [DynamicTableRegion(**about, data=rows.tolist(), table=table)]
+    add("units", "One row per analysed unit, with an entry per sequence.", by_unit, *links)
     add("null", "Event scores against chance.", result.null)
     add("loss", "One row per optimisation step.", {"loss": result.loss})
-    add(
-        "analysed",
-        "The epochs that were analysed.",
-        dict(zip(("first", "last"), result.epochs.T, strict=True)),
-    )
+    first, last = result.epochs.T
+    add("analysed", "The epochs that were analysed.", {"first": first, "last": last})
     stored = {
         "format_version": FORMAT_VERSION,
         "seal": seal,
@@ -167,11 +131,8 @@ def build_module(
         "warnings": list(result.warnings),
         **_flatten(result.parameters),
     }
-    add(
-        "parameters",
-        "How the analysis was run.",
-        {"parameter": list(stored), "value": [json.dumps(v) for v in stored.values()]},
-    )
+    values = [json.dumps(value) for value in stored.values()]
+    add("parameters", "How the analysis was run.", {"parameter": list(stored), "value": values})
     if result.responses.size:
         meaning = "Response of each sequence's filter, one column per sequence."
         add_series("response", meaning, result.responses, result.response_times)

@@ -45,12 +45,8 @@ def link(
     # A copy under a new identifier has the same spikes. Data cut to some epochs has fewer.
     unlike = here != source["spike_counts"] if other else here < source["spike_counts"]
     if unlike.mean() > _MOST_UNLIKE:
-        raise ConvSeqError(
-            refusal
-            if other
-            else f"The units in {table.path} have the result's ids, but other spikes, as in "
-            f"another session. {_REMEDY}"
-        )
+        cause = f"The units in {table.path} have the result's ids, but another session's spikes."
+        raise ConvSeqError(refusal if other else f"{cause} {_REMEDY}")
     return table, rows
 
 
@@ -58,16 +54,10 @@ def _rows(
     unit_ids: np.ndarray, source: Mapping[str, Any], tables: list[NwbObject]
 ) -> tuple[NwbObject | None, np.ndarray | None]:
     # Views of objects in memory leave out the untyped groups at the start of a path.
-    own = [
-        t
-        for t in tables
-        if "table" in source
-        and (t.path.endswith(source["table"]) or source["table"].endswith(t.path))
-    ]
+    named = source.get("table")
+    own = [t for t in tables if named and (t.path.endswith(named) or named.endswith(t.path))]
     best, rows = 0.0, np.array(source["rows"])
-    for table in sorted(
-        own or tables, key=lambda t: (t.path != source.get("table"), t.path != "/units")
-    ):
+    for table in sorted(own or tables, key=lambda t: (t.path != named, t.path != "/units")):
         for column in (c for c in ("id", "unit_name") if c in table.names):
             ids = as_ids(table.read(column))
             if rows.min() >= 0 and rows.max() < len(ids) and np.array_equal(ids[rows], unit_ids):
@@ -76,12 +66,7 @@ def _rows(
                 return table, matched
             best = max(best, float((matched >= 0).mean()))
     if best and (rows < 0).any():
-        warn(
-            [
-                "Some of the result's units are not in this file, so they are stored by id and "
-                "not linked to its table."
-            ]
-        )
+        warn(["Some of the result's units are not in this file, so none is linked to its table."])
         return None, None
     raise ConvSeqError(
         f"The result's units ({listing(unit_ids, 4)}) are not all in "

@@ -67,11 +67,7 @@ class NwbObject:
         values = np.asarray(data[:])
         if f"{name}_elements" in self.names:  # an enumerated column holds codes for its words
             return self.read(f"{name}_elements")[values.astype(np.int64)]
-        if (
-            values.dtype.kind in "OST"
-            and values.ndim == 1
-            and all(isinstance(v, (str, bytes)) for v in values)
-        ):
+        if values.dtype.kind in "OST" and all(isinstance(v, (str, bytes)) for v in values):
             return np.array([text(value) for value in values], dtype=str)
         return values
 
@@ -136,11 +132,8 @@ def in_zarr(root: Path) -> list[NwbObject]:
 
     def walk() -> Iterator[NwbObject]:
         for folder, children, _ in os.walk(root):
-            children[:] = sorted(
-                c
-                for c in children
-                if c != "specifications" and not zarr_store.is_array(Path(folder, c))
-            )
+            groups = {c for c in children if not zarr_store.is_array(Path(folder, c))}
+            children[:] = sorted(groups - {"specifications"})
             if Path(folder) != root and "neurodata_type" in zarr_store.attributes(Path(folder)):
                 yield view(Path(folder))
 
@@ -154,9 +147,8 @@ def in_memory(container: Any) -> NwbObject:
         coded = (column for column in container.columns if hasattr(column, "elements"))
         arrays |= {f"{column.name}_elements": column.elements.data for column in coded}
     elif hasattr(container, "timestamps") and hasattr(container, "data"):
-        arrays = {"data": container.data} | (
-            {"rois": container.rois.data} if hasattr(container, "rois") else {}
-        )
+        arrays = {"rois": container.rois.data} if hasattr(container, "rois") else {}
+        arrays["data"] = container.data
         if container.timestamps is None:
             arrays["starting_time"] = np.float64(container.starting_time)
         else:
@@ -171,11 +163,8 @@ def in_memory(container: Any) -> NwbObject:
         data = arrays[name]
         if hasattr(data, "get_io_params"):  # a DataIO wrapper
             data = data.data
-        return (
-            np.array(data, dtype=object if name == "tags" else None)
-            if isinstance(data, (list, tuple))
-            else data
-        )
+        kind = object if name == "tags" else None
+        return np.array(data, kind) if isinstance(data, (list, tuple)) else data
 
     return NwbObject(
         "/" + "/".join(parts),

@@ -103,7 +103,5 @@ def objection_in_memory(nwbfile: Any, module: Any) -> str | None:
     if getattr(module, "convseq_state", None) != state_in_memory(module):
         return "is not a convseq result, or was edited"
     parts = list(module.data_interfaces.values())
-    users = [
-        c.name for c in nwbfile.all_children() if any(getattr(c, "table", 0) is p for p in parts)
-    ]
+    users = [c.name for c in nwbfile.all_children() for p in parts if getattr(c, "table", 0) is p]
     return f"is referred to by {listing(users)}" if users else None

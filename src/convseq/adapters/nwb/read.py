@@ -38,9 +38,7 @@ def from_path(path: Path, reading: Reading) -> Spikes:
         with open_nwb(path) as file:
             return from_open_file(file, reading)
     if "nwb_version" not in zarr_store.attributes(path):
-        raise ConvSeqError(
-            f"{path} is a Zarr store, but neither NWB nor a saved sorting. Check the path."
-        )
+        raise ConvSeqError(f"{path} is a Zarr store, but not NWB or a sorting. Check the path.")
     facts = facts_from(
         lambda at: zarr_store.read_array(path / at) if zarr_store.is_array(path / at) else None
     )
@@ -86,11 +84,9 @@ def _read(found: list[NwbObject], facts: dict[str, Any], reading: Reading) -> Sp
     of_traces = series is not None or (table is None and not tables)
     kind, wanted = (traces, series) if of_traces else (tables, table)
     what = ("RoiResponseSeries", "series") if of_traces else ("Units tables", "table")
-    names = [
-        reading.choose(*what, kind, wanted=own)
-        for own in (wanted if isinstance(wanted, list) else [wanted])
-    ]
-    names, reading.origin = list(dict.fromkeys(names)), listing(map(repr, dict.fromkeys(names)))
+    each = wanted if isinstance(wanted, list) else [wanted]
+    names = dict.fromkeys(reading.choose(*what, kind, wanted=own) for own in each)
+    reading.origin = listing(map(repr, names))
     reading.use(names)
     why = "as the file has spikes. Choose one with series (--series)." * (wanted is None)
     reading.leave(tables if of_traces else traces, why)
@@ -143,13 +139,10 @@ def _on_one_clock(
             "are overlaid. Put the trials on one clock first."
         )
     ours = frozenset(table.name for table, _ in spans if table.is_ours)
-    return replace(
-        spikes,
-        named_epochs=named
-        | {tag: np.array(rows) for tag, rows in tags.items() if tag not in named},
-        _invalid=intervals.tidy(named.get("invalid_times", []), "invalid_times"),
-        _behaviour=replace(behaviour_in(found, reading).slowed(1 / ticks), results=ours),
-    )
+    behaviour = replace(behaviour_in(found, reading).slowed(1 / ticks), results=ours)
+    named |= {tag: np.array(rows) for tag, rows in tags.items() if tag not in named}
+    invalid = intervals.tidy(named.get("invalid_times", []), "invalid_times")
+    return replace(spikes, named_epochs=named, _invalid=invalid, _behaviour=behaviour)
 
 
 def _trains(units: NwbObject, n_units: int) -> Iterator[np.ndarray]:

@@ -18,20 +18,11 @@ def save_recording(spikes: Spikes, path: Path) -> None:
     """Write a new file with a Units table, and with the named epochs as tags."""
     pynwb = import_pynwb()
     nwbfile = pynwb.NWBFile("Spikes simulated by convseq.", str(uuid.uuid4()), datetime.now(UTC))
-    times = VectorData(
-        name="spike_times", description="Spike times in seconds.", data=np.concatenate(spikes.times)
-    )
-    ends = VectorIndex(
-        name="spike_times_index",
-        data=np.cumsum([len(t) for t in spikes.times]).astype(np.uint64),
-        target=times,
-    )
-    nwbfile.units = pynwb.misc.Units(
-        name="units",
-        description="Simulated units.",
-        id=spikes.unit_ids.tolist(),
-        columns=[times, ends],
-    )
+    every, counts = np.concatenate(spikes.times), np.cumsum(list(map(len, spikes.times)))
+    times = VectorData(name="spike_times", description="Spike times in seconds.", data=every)
+    ends = VectorIndex(name="spike_times_index", data=counts.astype(np.uint64), target=times)
+    about = {"name": "units", "description": "Simulated units."}
+    nwbfile.units = pynwb.misc.Units(**about, id=spikes.unit_ids.tolist(), columns=[times, ends])
     for tag, rows in spikes.named_epochs.items():
         for start, stop in rows:
             nwbfile.add_epoch(start, stop, [tag])

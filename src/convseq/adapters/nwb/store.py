@@ -119,10 +119,8 @@ def _link(
     # only from a real path, and read-only.
     with transaction.transaction(path, commit=False), open_hdf5(path, path, locking=False) as file:
         table, rows = link(unit_ids, source, objects.in_hdf5(file), facts_in_hdf5(file))
-        local = (
-            table is not None and file[table.path].file == file
-        )  # a region cannot leave its file
-        return (table.path, rows) if table is not None and local else (None, None)
+        # A region cannot leave its file.
+        return (table.path, rows) if table and file[table.path].file == file else (None, None)
 
 
 def check_target(target: Path, name: str, overwrite: bool, spikes: Spikes) -> None:
@@ -165,10 +163,7 @@ def read_nwb(path: str | os.PathLike[str], name: str | None = None) -> Result:
         Equal to the one that was written.
     """
     if not isinstance(path, (str, os.PathLike)):
-        raise ConvSeqError(
-            f"read_nwb takes a path, not a {type(path).__name__}. Write the file, then pass its "
-            "path."
-        )
+        raise ConvSeqError(f"read_nwb takes a path, not a {type(path).__name__}. Write it first.")
     with open_nwb(Path(path).expanduser()) as file:
         names = _result_names(file)
         if not names:

@@ -155,27 +155,21 @@ def _as_numpy(matrix: Any) -> Any:
 
 def _occupied(matrix: Any, notes: list[str]) -> list[np.ndarray]:
     """Each row's non-zero columns."""
-    rows = scipy.sparse.csr_array(
-        matrix.astype(np.float32) if matrix.dtype == np.float16 else matrix, copy=True
-    )
+    matrix = matrix.astype(np.float32) if matrix.dtype == np.float16 else matrix
+    rows = scipy.sparse.csr_array(matrix, copy=True)
     rows.sum_duplicates()
     rows.eliminate_zeros()
     values = rows.data
     traces = "If these are continuous traces, give threshold in load_spikes (--threshold)."
     if bad := int((~np.isfinite(values)).sum()):
-        raise ConvSeqError(
-            f"The matrix holds {bad:,} NaN or infinite values. Set them to 0, or leave that time "
-            "out."
-        )
+        raise ConvSeqError(f"The matrix holds {bad:,} NaN or infinite values. Set them to 0.")
     if negative := int((values < 0).sum()):
         raise ConvSeqError(
             f"The matrix holds {negative:,} negative values, so it is not spike counts. {traces}"
         )
     if values.dtype.kind == "f" and (values % 1).any():
         if len(values) > np.prod(rows.shape) / 2:
-            raise ConvSeqError(
-                f"The matrix is mostly fractions, so it is not spike counts. {traces}"
-            )
+            raise ConvSeqError(f"The matrix is mostly fractions, and not spike counts. {traces}")
         notes.append(
             f"The matrix is not binary: all {len(values):,} values above 0 became 1. {traces}"
         )

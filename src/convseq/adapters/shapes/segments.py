@@ -42,8 +42,8 @@ def from_trials(
     offsets = period * np.arange(count)
     note = (
         f"The clock restarts in each of {count:,} trials, so trial k was moved to start "
-        f"{period:g} x k "
-        f"seconds later, as an epoch of its own. Each is taken to run from {start:g} to {stop:g} s."
+        f"{period:g} x k seconds later, as an epoch of its own. Each is taken to run from "
+        f"{start:g} to {stop:g} s."
     )
     moved = (
         (own / per_second + offsets[place])[np.argsort(place, kind="stable")]
@@ -74,8 +74,7 @@ def join_segments(
     if shifts.any():
         notes.append(
             f"The clock restarts in {np.count_nonzero(shifts)} of {len(spans)} segments, so each "
-            "was moved to follow the "
-            "one before. The seconds added to each are in "
+            "was moved to follow the one before. The seconds added to each are in "
             'parameters["source"]["segment_offsets"].'
         )
     trains = [
@@ -83,12 +82,8 @@ def join_segments(
         for parts in zip(*(segment[0] for segment in segments), strict=True)
     ]
     named = {f"segment{index}": span[None] for index, span in enumerate(spans)}
-    return trains, {
-        "epochs": spans,
-        "named_epochs": named,
-        "notes": notes,
-        "_origin": {"segment_offsets": shifts.tolist()},
-    }
+    origin = {"segment_offsets": shifts.tolist()}
+    return trains, {"epochs": spans, "named_epochs": named, "notes": notes, "_origin": origin}
 
 
 def split_spike_vector(vector: Any, n_units: int, segment: int) -> list[np.ndarray]:
@@ -108,16 +103,10 @@ def from_segments(
     metadata = unit_table(properties, len(ids))
     if len(segments) == 1 and segments[0][2] is None:
         return make_spikes(segments[0][0], ids, metadata=metadata)
-    closed = [
-        (
-            trains,
-            start,
-            max((t.max() for t in trains if len(t)), default=start) + 1 / rate
-            if stop is None
-            else stop,
-        )
-        for trains, start, stop in segments
-    ]
+    closed = []
+    for trains, start, stop in segments:
+        last = max((t.max() for t in trains if len(t)), default=start)
+        closed.append((trains, start, last + 1 / rate if stop is None else stop))
     trains, details = join_segments(closed)
     if pauses is not None and len(pauses):  # rows of segment, start and stop
         shifts = np.array(details["_origin"]["segment_offsets"])[pauses[:, :1].astype(int)]

@@ -19,6 +19,7 @@ from convseq.errors import ConvSeqError
 _Coded = Callable[[str], tuple[np.ndarray, np.ndarray]]
 _COMPLETE = 0.9  # of their times are common to two units, if the rows are frames
 _MOST_GROUPS = 100
+_AMPLE = 5  # spikes for each unit and label, from which their times tell what the label is
 
 
 def from_rows(
@@ -47,7 +48,8 @@ def from_rows(
         few = [name for name in spare if table[name][:GLANCE].nunique() <= _MOST_GROUPS]
         others = [value, *names.matching(names.OF_A_SPIKE, few)]
         labels = [name for name in few if name not in others] + names.matching(names.PLACE, spare)
-        units = [*_enclosing(labels, coded, units[0], times, reading), *units]
+        order = np.argsort(np.lexsort((times, trial))) if trials and labels else times
+        units = [*_enclosing(labels, coded, units[0], order, reading), *units]
     _, rows = group_by_unit(joint(units), np.arange(len(times)))
     firsts = np.array([own[0] for own in rows], np.int64)
     parts = [coded(name)[1][coded(name)[0][firsts]] for name in units]
@@ -79,14 +81,10 @@ def _value_column(
         return None
     ends = (np.flatnonzero(unit == own)[:GLANCE] for own in (unit.min(), unit.max()))
     first, last = (set(zip(trial[own], times[own], strict=True)) for own in ends)
-    framed = np.ptp(unit) > 0 and len(first & last) >= max(
-        LEAST_FRAMES, _COMPLETE * len(first | last)
-    )
-    values = {
-        n: numbers_in(table[[n]])[:, 0]
-        for n in (spare if framed else names.matching(names.COUNT, spare))
-    }
-    counts = [name for name in names.matching(names.COUNT, spare) if is_sparse(values[name])]
+    common, counts = len(first & last) * (np.ptp(unit) > 0), names.matching(names.COUNT, spare)
+    framed = common >= max(LEAST_FRAMES, _COMPLETE * len(first | last))
+    values = {name: numbers_in(table[[name]])[:, 0] for name in (spare if framed else counts)}
+    counts = [name for name in counts if is_sparse(values[name])]
     varying = [
         name
         for name, own in values.items()
@@ -104,34 +102,32 @@ def _enclosing(
     """The columns, such as shank or area, within which the units are numbered."""
     found: list[str] = []
     own, labels = coded(unit)
-    sure, places, likely = (
-        names.matching(kind, columns) for kind in (names.GROUP, names.PLACE, names.VAGUE_GROUP)
-    )
+    kinds = names.GROUP, names.PLACE, names.VAGUE_GROUP
+    sure, places, likely = (names.matching(kind, columns) for kind in kinds)
     for name in dict.fromkeys([*sure, *likely, *places, *columns]):
         outer, values = coded(name)
-        pairs = np.unique(own * len(values) + outer)
-        # Labels that take turns in time tell of the task, and not of the units.
-        if len(pairs) == len(labels) or not (name in sure + places or interleaved(outer, times)):
+        pairs = np.unique(both := own * len(values) + outer)
+        is_measure = values.dtype.kind == "f" or len(values) > len(own) / 2
+        if len(pairs) == len(labels) or (is_measure and name not in sure + places):
             continue
         question = (
             f"Some values of {unit!r} occur with several of {name!r}. If units are numbered "
             f'within each, give unit_column="{",".join([*found, name, unit])}"; if not, '
             f'unit_column="{",".join([*found, unit])}" (--unit-column).'
         )
-        if name in places:  # it could also be where each spike of a drifting unit was largest
-            unclear = np.bincount(pairs // len(values)).max() <= len(values) / 2
-        else:  # rows that come in a block for each value are of other units, or other trials
-            blocks = (
-                np.count_nonzero(np.diff(own * len(values) + outer)) < len(pairs) < len(own) / 2
-            )
-            in_blocks = blocks or np.count_nonzero(np.diff(outer)) < len(values) < len(own) / 2
-            unclear = name not in sure + likely and in_blocks
-        if unclear:
+        # Labels that take turns in time tell of the task, and not of the units.
+        mixed, ample = interleaved(outer, times), len(own) >= _AMPLE * len(pairs)
+        # A channel could also be where each spike of a drifting unit was largest.
+        drifting = name in places and np.bincount(pairs // len(values)).max() <= len(values) / 2
+        known = name in sure + places or (name in likely and (mixed or not ample))
+        # Rows that come in a block for each value are of other units, or of other trials.
+        in_blocks = any(np.count_nonzero(np.diff(k)) < len(pd.unique(k)) for k in (both, outer))
+        if drifting or (not known and mixed and in_blocks and len(own) > 2 * len(pairs)):
             raise ConvSeqError(question)
-        if name in sure + likely + places:
+        if known:
             found.append(name)
-            own, labels = np.searchsorted(pairs, own * len(values) + outer), pairs
-        elif len(values) < len(own) / 10 and values.dtype.kind != "f":
+            own, labels = np.searchsorted(pairs, both), pairs
+        elif ample and (mixed or name in likely):
             reading.notes.append(f"{name!r} was not used. {question}")
     return found
 

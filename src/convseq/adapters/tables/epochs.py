@@ -13,6 +13,7 @@ from convseq.adapters.tables.text import read_cells
 from convseq.adapters.tables.values import numbers_in, times_of
 
 _STARTS, _STOPS, _LENGTHS = "start|begin|onset|from", "stop|end|offset|to", "duration|length"
+_REMEDY = "Head one start_time, and one stop_time."
 
 
 def epochs_in(source: Path | pd.DataFrame) -> np.ndarray:
@@ -31,24 +32,18 @@ def epochs_in(source: Path | pd.DataFrame) -> np.ndarray:
     elif len(labels) == 2 and not lengths:  # one name tells both
         starts = starts or [name for name in labels if name not in stops]
         stops = stops or [name for name in labels if name not in starts]
-    remedy, path = (
-        "Head one start_time, and one stop_time.",
-        source if isinstance(source, Path) else "",
-    )
+    path = source if isinstance(source, Path) else ""
     chosen = (
-        reading.choose(f"columns for the epochs' {what}", None, own, also=labels, remedy=remedy)
+        reading.choose(f"columns for the epochs' {what}", None, own, also=labels, remedy=_REMEDY)
         for what, own in (("start", starts), ("stop", stops or lengths))
     )
-    start, stop = (
-        times_of(table[n], reading, path).astype(float) / reading.ticks(n) for n in chosen
-    )
+    start, stop = (times_of(table[n], reading, path).astype("d") / reading.ticks(n) for n in chosen)
     return np.c_[start, stop if stops else start + stop]
 
 
 def _named(words: str, labels: list[str]) -> list[str]:
     """The names that are one of these words, or else that hold one. Seconds come before frames."""
     form = re.compile(f"(t|times?)?({words})s?(times?)?")
-    found = names.matching(form, labels) or [
-        n for n in labels if names.matching(form, names.words(n))
-    ]
+    holding = [name for name in labels if names.matching(form, names.words(name))]
+    found = names.matching(form, labels) or holding
     return [name for name in found if names.stated_unit(name) != "ticks"] or found

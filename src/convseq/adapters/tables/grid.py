@@ -28,24 +28,9 @@ def distinct(labels: Iterable[object]) -> list[str]:
 def table_in(cells: pd.DataFrame, path: Path) -> tuple[pd.DataFrame, list[int]]:
     """The rows below any titles, under the names just above them; and their columns' places."""
     rows = cells.head(TITLE_LINES).to_numpy().tolist()
-    if (first := next((n + 1 for n, row in enumerate(rows) if is_header(row)), None)) is None:
-        filled = [[cell for cell in row if cell] for row in rows]
-        numeric = (
-            n for n, row in enumerate(filled) if row[1:] and any(map(_NUMBER.fullmatch, row))
-        )
-        first = next(numeric, len(cells))
-        # Rows with a gap may come first. They are below the names, where a title is not.
-        lone = [len(row) == 1 and _NUMBER.fullmatch(row[0]) for row in filled[:first]]
-        above = max((n for n, own in enumerate(lone) if not own), default=None)
-        first = (
-            above + 1 if above is not None and filled[above][1:] and first < len(rows) else first
-        )
-        first += first < len(rows) and bool(names.time_names(filled[first][:1]))  # time,3,7,12
-        # pandas numbers the columns of a table that has no names.
-        first += first < len(rows) - 1 and filled[first] == [
-            str(n) for n in range(max(len(filled[first]), 2))
-        ]
-    if (body := cells.iloc[first:]).empty:
+    named = (number + 1 for number, row in enumerate(rows) if is_header(row))
+    first = next(named, None) or _first_numbers([[cell for cell in row if cell] for row in rows])
+    if first is None or (body := cells.iloc[first:]).empty:
         raise ConvSeqError(
             f"{path} has no rows of two or more columns, such as unit and time. Check the file."
         )
@@ -65,6 +50,19 @@ def table_in(cells: pd.DataFrame, path: Path) -> tuple[pd.DataFrame, list[int]]:
         header = [header[0], *rows[first - 2][1:]]
     labels = distinct(header[place] if any(header[1:]) else "" for place in places)
     return body[places].set_axis(labels, axis=1), places
+
+
+def _first_numbers(rows: list[list[str]]) -> int | None:
+    """The first row of data, by its filled cells, where the names say nothing."""
+    numeric = [any(map(_NUMBER.fullmatch, row)) for row in rows]
+    if (first := next((n for n, row in enumerate(rows) if numeric[n] and row[1:]), None)) is None:
+        return None
+    # Rows with a gap may come first. They are below the names, where a title is not.
+    if (words := [n for n in range(first) if not numeric[n]]) and rows[words[-1]][1:]:
+        first = words[-1] + 1
+    # Names can be numbers: those that pandas gives to columns with none, or ids after "time".
+    counted = rows[first] == [str(n) for n in range(max(len(rows[first]), 2))]
+    return first + bool((counted and rows[first + 1 :]) or names.time_names(rows[first][:1]))
 
 
 def check_labels(labels: pd.Series, guessed_encoding: bool, path: Path) -> None:

@@ -42,12 +42,8 @@ def read_cells(
 ) -> tuple[pd.DataFrame, Text]:
     """Trimmed text cells indexed by line number, without blank or comment lines."""
     text, encoding, guess = _decode(path, encoding, most_bytes)
-    lines = (
-        re.sub(r"\r+\n?", "\n", text.rstrip("\x1a\x00"))
-        .replace("\xa0", " ")
-        .replace("\u2212", "-")
-        .split("\n")
-    )
+    text = text.rstrip("\x1a\x00").replace("\xa0", " ").replace("\u2212", "-")
+    lines = re.sub(r"\r+\n?", "\n", text).split("\n")
     kept = {number: line for number, line in enumerate(lines, 1) if line.strip(' \t;,|"')}
     # NumPy writes the header as a comment, so the last one before the data stays.
     comments = [number for number, line in kept.items() if _is_comment(line)]
@@ -75,9 +71,7 @@ def read_cells(
             keep_default_na=False, skipinitialspace=True, skip_blank_lines=False, index_col=False,
         ).fillna("")  # fmt: skip
     except pd.errors.ParserError as error:
-        raise ConvSeqError(
-            f"{path} has a quotation mark that is never closed. Correct it."
-        ) from error
+        raise ConvSeqError(f"{path} has a quotation mark that is not closed. Close it.") from error
     cells.index = pd.Index(list(kept)[: len(cells)])
     cells = cells.apply(lambda column: column.str.strip())
     cells = cells.iloc[:, : max(np.flatnonzero((cells != "").any()), default=-1) + 1]
