@@ -90,17 +90,18 @@ def test_a_full_quota_is_refused_before_the_fit(run, recording, monkeypatch):
     assert status == 1 and "no room" in err and err.count("\n") == 1
 
 
-def test_fits_in_a_pool_that_was_forked_after_a_fit(recording, result):
+def test_fits_in_a_pool_that_was_forked_after_a_fit():
     code = """
-import convseq, multiprocessing, sys, torch
-def fit(_):
-    return len(convseq.detect_sequences(sys.argv[1], window=0.4).events)
-torch.ones(2000, 2000).sum()
-print(fit(0))
+import convseq, multiprocessing
+spikes = convseq.simulate.plant([], n_units=30, duration=120, rate=2.0).spikes
+def fit(method):
+    result = convseq.detect_sequences(spikes, window=0.4, method=method, n_sequences=1, steps=50)
+    return len(result.sequences)
+print(fit("published"))
 with multiprocessing.get_context("fork").Pool(1) as pool:
-    print(*pool.map_async(fit, [0]).get(90))
+    print(*pool.map_async(fit, ["published", "refined"]).get(120))
 """
-    assert python(code, recording, OMP_NUM_THREADS="2") == [str(len(result.events))] * 2
+    assert python(code, OMP_NUM_THREADS="2") == ["1"] * 3
 
 
 @pytest.mark.parametrize(

@@ -72,10 +72,10 @@ def _silences(epochs: np.ndarray, spikes: Spikes) -> list[str]:
     if not len(silent := _without_spikes(epochs, spikes)):
         return []
     lengths, seconds = np.diff(silent)[:, 0], intervals.total(epochs)
-    # Each silence is judged by the rate that remains without it and all the longer ones.
+    # The shortest that counts is unlikely at the rate that remains without it and all longer ones.
     longest = np.sort(lengths)[::-1]
     unlikely = longest * spikes_within(epochs).sum() > _EXPECTED * (seconds - longest.cumsum())
-    silent = silent[lengths >= longest[np.minimum.accumulate(unlikely)].min(initial=np.inf)]
+    silent = silent[lengths >= longest[unlikely].min(initial=np.inf)]
     if (share := intervals.total(silent) / seconds) < _SILENT_SHARE:
         return []
     # A population that only rests, as a culture does between bursts, still fires now and then.
