@@ -44,6 +44,8 @@ def test_cell_metrics_and_saved_hosts(tmp_path):
     for source in (tmp_path, *tmp_path.iterdir()):
         assert contents(load_spikes(source)) == trains
     assert load_spikes(tmp_path / "group.npz").epochs.tolist() == [[0, 9]]
+    group.count(0.5).save(tmp_path / "counts.npz")
+    assert contents(load_spikes(tmp_path / "counts.npz")) == trains
 
 
 def alf(folder, first, extra=""):

@@ -81,6 +81,19 @@ def test_a_column_of_fluorescence_for_each_cell(table, options):
     assert table(frame.to_csv(index=False), layout="columns", bin_size=1, threshold=3).n_spikes == 3
 
 
+def test_inscopix_traces_and_trials_in_cells_or_frames(table):
+    counts = pd.DataFrame(np.eye(30, 3, -4, int), np.arange(30) / 2)
+    header = " , C0, C1, C2\nTime(s)/Cell Status, accepted, rejected, undecided\n"
+    assert contents(table(header + counts.to_csv(header=False))) == {"C0": [2], "C2": [3]}
+    nested = pd.DataFrame({"unit": list("abab"), "trial": [0, 0, 1, 1], "times": drawn(0, [9] * 4)})
+    spikes = load_spikes(nested)
+    assert list(map(len, spikes.times)) == [18, 18] and len(spikes.epochs) == 2
+    fired = np.random.default_rng(0).random((5, 40, 10)) < 0.03
+    rows = dict(zip(("unit", "trial", "time"), np.indices(fired.shape).reshape(3, -1), strict=True))
+    spikes = table(pd.DataFrame(rows | {"value": fired.ravel()}).to_csv())
+    assert spikes.n_spikes == fired.sum() and len(spikes.epochs) == np.nonzero(fired)[1].max() + 1
+
+
 def test_an_index_beside_one_train_is_a_question(table):
     text = pd.DataFrame({"time": (train := drawn(0)[0])}).to_csv()
     with pytest.raises(ConvSeqError, match="unit_column.*layout"):

@@ -62,6 +62,14 @@ def test_apply_never_replaces_the_fit_that_it_reads(run, result, recording, wher
     assert "is the fit that is being applied" in run(line)[2] and read_nwb("link.nwb") == result
 
 
+def test_outputs_that_serve_as_epochs_are_not_replaced(run, result, recording):
+    write_nwb(result, recording)
+    result.to_csv("tables")
+    line = "detect recording.nwb --overwrite --epochs"
+    assert "are events of 'convseq'" in run(f"{line} convseq_seq0 --in-place")[2]
+    assert "events.csv is the input" in run(f"{line} tables/events.csv --csv tables")[2]
+
+
 def test_protected_and_edited_outputs_stay_and_modes_are_kept(nothing, tmp_path):
     result, page = nothing[1], tmp_path / "page.html"
 

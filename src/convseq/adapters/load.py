@@ -14,9 +14,10 @@ from convseq.adapters.files.arrays import cell_explorer_files
 from convseq.adapters.labels import without_noise
 from convseq.adapters.reading import Reading
 from convseq.adapters.shapes.trains import quantity_seconds
+from convseq.data.ids import rows_of
 from convseq.data.options import checked_reading
 from convseq.data.raster import Raster, as_spikes
-from convseq.data.spikes import Spikes, origin_of, rows_of, take_units, with_origin
+from convseq.data.spikes import Spikes, origin_of, take_units, with_origin
 from convseq.errors import ConvSeqError, listing, warn
 
 _HOSTS = {

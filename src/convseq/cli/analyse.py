@@ -1,6 +1,7 @@
 """``convseq detect`` and ``convseq apply``."""
 
 import json
+import re
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -87,11 +88,18 @@ def _prepare(
         )
     if not arguments.in_place and target.exists() and target.samefile(arguments.file):
         raise ConvSeqError("The output is the input. Use --in-place to write into it.")
+    if arguments.in_place and re.fullmatch(
+        rf"{re.escape(arguments.name)}_seq\d+", arguments.epochs or ""
+    ):
+        raise ConvSeqError(
+            f"The epochs are events of {arguments.name!r}, so it is not replaced. Choose another "
+            "name (--name)."
+        )
     check_target(
         target, arguments.name, arguments.overwrite, spikes_for(fit, spikes) if fit else spikes
     )
     session = session_of_spikes(spikes)
-    page, inputs = None, [arguments.file, getattr(arguments, "result", None)]
+    page, inputs = None, [arguments.file, getattr(arguments, "result", None), arguments.epochs]
     if arguments.report is not None:
         from convseq.report.ownership import check_page
 

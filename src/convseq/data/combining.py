@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from convseq.data import intervals
-from convseq.data.spikes import Spikes, as_ids
+from convseq.data.ids import as_ids
+from convseq.data.spikes import Spikes
 
 
 def observed_in(spikes: Spikes, spans: Iterable[np.ndarray]) -> Spikes:

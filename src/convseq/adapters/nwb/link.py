@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from convseq.adapters.nwb.objects import NwbObject
+from convseq.data.ids import as_ids, match_ids
 from convseq.data.session import moment
-from convseq.data.spikes import as_ids, match_ids
 from convseq.errors import ConvSeqError, listing, warn
 
 _REMEDY = "Check that it is the right file, or write to a new one (-o)."
