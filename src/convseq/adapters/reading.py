@@ -10,17 +10,18 @@ from typing import Any
 
 from convseq.adapters.names import plain, stated_unit
 from convseq.data.options import PER_SECOND
+from convseq.data.summary import counted
 from convseq.errors import ConvSeqError, listing
 
 
 class Reading:
-    """One source as it is read. The options in `given` must all apply; `defaults` need not.
+    """One source as it is read. The `given` options overrule the `defaults`.
 
     A reader sets `origin` to where the units come from, as in "column 'cluster'".
     """
 
     def __init__(self, given: Mapping[str, Any], defaults: Mapping[str, Any] | None = None) -> None:
-        self.given, self.options = given, {**(defaults or {}), **given}
+        self.options = {**(defaults or {}), **given}
         self.consulted: dict[str, Any] = {}
         self.origin, self.assumed_seconds = "", False
         self.notes: list[str] = []
@@ -95,7 +96,7 @@ class Reading:
 
     def sentence(self, n_units: int) -> str:
         unused = [f"not used: {listing(dict.fromkeys(self._unused))}"] * bool(self._unused)
-        units = f"{n_units:,} unit{'s' * (n_units != 1)} from {self.origin}"
+        units = f"{counted(n_units, 'unit')} from {self.origin}"
         return "; ".join(dict.fromkeys([units, *self._remarks, *unused]))
 
 

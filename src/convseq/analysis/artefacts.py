@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from convseq.core.kernel.timeline import Recording
-from convseq.data.spikes import Spikes, frame_of, in_frames
+from convseq.data.spikes import Spikes, frame_of, in_frames, with_notes
 from convseq.errors import listing
 
 _SAMPLE_SPIKES = 300_000
@@ -75,7 +75,7 @@ def without_double_counts(spikes: Spikes) -> Spikes:
         "is "
         "sorted into several clusters. Each shared spike was counted once. Check the sorting."
     )
-    return replace(spikes, times=tuple(times), warnings=(*spikes.warnings, note))
+    return with_notes(replace(spikes, times=tuple(times)), [note])
 
 
 def _double_counted(spikes: Spikes) -> list[tuple[int, int]]:

@@ -39,14 +39,12 @@ def _synchrony(result: Result, spikes: Spikes) -> list[str]:
         near = ([t[slice(*t.searchsorted(span))] for t in trains] for span in spans + _FLANKS)
         if np.mean([len(_instants(own)) > 0 for own in near]) > 0.5:
             found.append(k)
-    instants = _instants(sample_of(spikes))
-    instants = instants[intervals.contains(result.epochs, instants)]
-    if found:
-        what = f"The events of sequence {listing(found)} are"
-    elif len(instants) >= _LEAST_INSTANTS:
+    what = f"The events of sequence {listing(found)} are"
+    if not found:
+        instants = _instants(sample_of(spikes))
+        if len(instants := instants[intervals.contains(result.epochs, instants)]) < _LEAST_INSTANTS:
+            return []
         what = f"Some events (at {listing(np.round(instants, 3), 3)}, in seconds) are"
-    else:
-        return []
     return [
         f"{what} sub-millisecond synchrony across units, as a light pulse, a stimulator or "
         "movement gives. Any order in them means nothing. Look at the raw traces there, and remove "

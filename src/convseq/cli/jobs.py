@@ -149,9 +149,9 @@ def _analyse(job: Job) -> dict[str, Any]:
             earlier = read_nwb(job.output, "convseq")
             # Another day's file can have this one's name, size and time of change.
             moved = session_of_result(earlier).path != str(job.source.resolve())
+            stored = earlier.parameters.get("batch_stamp")
             # Format 2 stamped some single files together with their neighbours.
-            stamps = stamp, _stamp(job, widely=True), _earlier_stamp(job)
-            current = earlier.parameters.get("batch_stamp") in stamps
+            current = stored == stamp or stored in (_stamp(job, widely=True), _earlier_stamp(job))
             if moved or not current:
                 check_target(job.output, "convseq", True, _read(job))
             if not current:

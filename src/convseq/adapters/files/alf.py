@@ -20,13 +20,16 @@ _DEEPEST = 4  # alf/probe00/pykilosort/#2024-05-06#
 def times_files(path: Path) -> list[Path]:
     """The files of spike times that a folder, or one of its files, could stand for."""
     if path.is_dir():
-        levels = ("*/" * depth + "*spikes.times*.npy" for depth in range(_DEEPEST + 1))
-        found = [file for level in levels for file in sorted(path.glob(level))]
-        return [file for file in found if _parts(file)[0] == "spikes.times"]
+        return [file for depth in range(_DEEPEST + 1) for file in _times_at(path, depth)]
     if not (own := _parts(path))[0]:
         return []
-    beside = [file for file in times_files(path.parent) if file.parent == path.parent]
+    beside = _times_at(path.parent, 0)
     return [file for file in beside if _parts(file)[1] == own[1]] or beside
+
+
+def _times_at(folder: Path, depth: int) -> list[Path]:
+    found = sorted(folder.glob("*/" * depth + "*spikes.times*.npy"))
+    return [file for file in found if _parts(file)[0] == "spikes.times"]
 
 
 def _parts(file: Path) -> tuple[str, ...]:

@@ -57,7 +57,8 @@ def way_in(cells: np.ndarray, reading: Reading) -> Way:
     filled = (cells != "").any(1)
     by_option = reading.option("unit_column") in (0, "0")
     above = header and (not header[0] or (counts and np.isnan(top[0])))  # a corner, not a count
-    by_name = above or names.unit_names((header or [])[:1]) or _words(cells, numbers)[:, 0].any()
+    in_words = _words(cells[:, 0], numbers[:, 0]).any()
+    by_name = above or in_words or names.unit_names((header or [])[:1])
     if by_option or by_name or _are_ids(numbers[filled]):
         cells, numbers = cells[filled], numbers[filled]
         return Way(cells[:, 0].tolist(), header and header[1:], cells[:, 1:], numbers[:, 1:])
