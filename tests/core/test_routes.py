@@ -8,8 +8,8 @@ import pytest
 import convseq
 from convseq import ConvSeqWarning, detect_sequences, simulate
 from convseq.core.search.moves import kinds
+from convseq.data import summary
 from convseq.data.nesting import containers
-from convseq.data.summary import readable
 from convseq.simulate import Planted, plant
 
 # Three stems and three arms of eight cells each. Every cell lies on three of the nine routes.
@@ -84,6 +84,6 @@ def test_a_sequence_stands_under_the_one_in_whose_events_it_runs(maze, tmp_path)
     events["peak_time"] = events.eval("(start_time + stop_time) / 2")
     sequences["within"] = containers(sequences, events.astype({"sequence": int}))
     assert sequences["within"].tolist() == [3, -1, -1, 1]
-    assert readable(sequences)["sequence"].tolist() == [2, 1, 3, 0]
+    assert summary.tables(sequences, {})[0]["sequence"].tolist() == [2, 1, 3, 0]
     convseq.write_nwb(maze[1], tmp_path / "maze.nwb")
     assert convseq.read_nwb(tmp_path / "maze.nwb") == maze[1]

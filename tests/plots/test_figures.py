@@ -1,5 +1,6 @@
 """Figures, the report page and exported tables."""
 
+import html
 import re
 from dataclasses import replace
 from html.parser import HTMLParser
@@ -59,7 +60,7 @@ def test_every_kind_of_result_draws_and_reports(result, simulation, nothing, tmp
         "(s)"
     )
     page = convseq.write_report(result, tmp_path / "page.html", source=spikes).read_text()
-    assert repr(result).splitlines()[0].replace("'", "&#x27;") in page and "Koshkin" in page
+    assert html.escape(repr(result).splitlines()[0]) in page and "Koshkin" in page
     assert not re.search(r"""(src|href)=["'](?!data:)""", page)
 
 

@@ -1,6 +1,8 @@
 """The time to analyse, in any of the forms that users have it in."""
 
 import os
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +20,13 @@ def with_epochs(spikes: Spikes, epochs: Any) -> tuple[Spikes, np.ndarray | None]
     """The spikes, with any note on the epochs, and those as sorted, disjoint seconds."""
     if epochs is None:
         return spikes, None
-    if (rows := _table(spikes, epochs)) is None:
+    if parts := _parts(spikes, epochs):
+        named: dict[str, Any] = {}
+        for name, part in parts.items():
+            spikes, named[str(name)] = with_epochs(spikes, [] if part is None else part)
+        spikes = replace(spikes, named_epochs=named)
+        rows = np.concatenate(list(named.values()))
+    elif (rows := _table(spikes, epochs)) is None:
         rows = as_seconds(epochs)
     elif unknown := int(np.isnan(rows).any(1).sum()):
         note = f"{unknown:,} of the {len(rows):,} epochs have no start or stop, and were left out."
@@ -26,6 +34,14 @@ def with_epochs(spikes: Spikes, epochs: Any) -> tuple[Spikes, np.ndarray | None]
     if not len(tidied := intervals.tidy(rows)):
         raise ConvSeqError("The epochs hold no time. Give at least one (start, stop) in seconds.")
     return spikes, tidied
+
+
+def _parts(spikes: Spikes, epochs: Any) -> Mapping[Any, Any]:
+    """Several periods by name: a dict of epochs, or the source's names joined by commas."""
+    if isinstance(epochs, str) and epochs not in spikes.named_epochs:
+        names = epochs.split(",")
+        return {name: name for name in names} if spikes.named_epochs.keys() >= set(names) else {}
+    return epochs if isinstance(epochs, Mapping) else {}
 
 
 def _table(spikes: Spikes, epochs: Any) -> Any:

@@ -19,7 +19,7 @@ from convseq.data import limits
 from convseq.data.options import Options, checked_speeds, stored_options
 from convseq.data.raster import Raster, make_raster
 from convseq.data.result import Result
-from convseq.data.spikes import Spikes
+from convseq.data.spikes import Spikes, periods_of
 from convseq.errors import ConvSeqError, warn
 
 _BINS_PER_STEP = 16  # in a scan for replay
@@ -46,13 +46,15 @@ def apply_sequences(
         read with the fit's options. Another matrix is taken to have the result's bin size; for
         other options, load it with :func:`load_spikes` first.
     epochs
-        The time to scan, as in :func:`detect_sequences`; by default the whole source.
+        The time to scan, as in :func:`detect_sequences`; by default the whole source. With
+        `speeds`, the source's named epochs are also counted one by one. To name your own, give a
+        dict such as ``{"pre": [[0, 900]], "post": "sleep2"}``.
     speeds
         "replay" tries the speeds, in both directions, at which each sequence lasts from 50 to 600
         ms. Or give multiples of the fitted pace, negative for reversed order, such as
-        ``[10, 20, -10, -20]``. An event may then cover part of a sequence and change its pace,
-        and must beat bursts with no order. Short epochs, such as ripples, are scanned whole.
-        None scans as the fit did.
+        ``[10, 20, -10, -20]``. Each burst of the members is then tested for a sweep along all or
+        part of each sequence. Short epochs, such as ripples, are taken as the bursts. None scans
+        as the fit did.
     device, progress, client
         As in :func:`detect_sequences`.
 
@@ -60,7 +62,8 @@ def apply_sequences(
     -------
     Result
         New events and responses, in seconds on the source's clock. The filters, the units and
-        the sequences' p-values are those of the fit.
+        the sequences' p-values are those of the fit. With `speeds` it also has ``bursts`` and
+        ``sequences.replay_p_value``, and its summary gives the excess over chance.
     """
     options = replace(stored_options(result.parameters), applied=True, speeds=None)
     if speeds is not None:
@@ -76,17 +79,28 @@ def apply_sequences(
             job.notes.append(
                 "The result has no significant sequence, so there was nothing to look for."
             )
-        kept = {k: v for k, v in result.parameters.items() if k != "shuffled_names"}
-        parameters = kept | options.as_parameters() | {"device": str(runner.device)}
-        fit = replace(result, parameters=parameters, warnings=())
+        fit = _as_fitted(result, options.as_parameters() | {"device": str(runner.device)})
         if options.method == "published":
             applied = scan_published(fit, job)
+        elif speeds is None:
+            applied = scan_refined(fit, describe.templates_of(fit, raster), job)
         else:
-            scan = scan_refined if speeds is None else scan_replays
-            applied = scan(fit, describe.templates_of(fit, raster), job)
+            applied = scan_replays(fit, describe.templates_of(fit, raster), job, periods_of(spikes))
     applied = with_cautions(applied, spikes)
     warn(fresh_warnings(applied.warnings, source))
     return applied
+
+
+def _as_fitted(result: Result, parameters: dict[str, Any]) -> Result:
+    """With new parameters, and without what an earlier scan for replay found."""
+    kept = {k: v for k, v in result.parameters.items() if k not in ("shuffled_names", "replay")}
+    return replace(
+        result,
+        sequences=result.sequences.assign(replay_p_value=np.nan),
+        bursts=result.bursts[:0],
+        parameters=kept | parameters,
+        warnings=(),
+    )
 
 
 def _raster(result: Result, spikes: Spikes, epochs: Any, options: Options) -> Raster:

@@ -1,5 +1,6 @@
 """Add events and responses to a fit, by scanning a raster."""
 
+from collections.abc import Container
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from convseq.core.model.timing import Template
 from convseq.core.published import method as published
 from convseq.core.published.optimise import Discovery
 from convseq.core.scan import events as scan
-from convseq.core.stats.event import Chance, Worst, q_values, threshold
+from convseq.core.stats.event import Chance, q_values, threshold
 from convseq.data.alignment import PHASES, alignment_rows
 from convseq.data.nesting import containers
 from convseq.data.options import Options
@@ -25,23 +26,22 @@ from convseq.data.spikes import origin_of
 _RESPONSE_ROWS = 500_000  # the most that a result keeps
 _ROWS_PER_WINDOW = 40
 _NULL_LEVELS = 100
-_APART = 1e-5  # seconds; pynapple alters intervals that touch
+APART = 1e-5  # seconds; pynapple alters intervals that touch
 
 
-class Candidates(NamedTuple):
-    """One sequence's possible events. Times are in bins, and NaN for phases that one lacks.
+class Found(NamedTuple):
+    """One sequence's candidate events, of which those in the mask `kept` are reported.
 
-    `times` is (events, PHASES), `bounds` each one's epoch, and `slots` the number of events that
-    would fit in the recording.
+    `times` is (candidates, PHASES) bins, with NaN for phases that one lacks, and `bounds` the bins
+    beyond which each cannot be seen. `scores` are all that were scored, to be held against `null`.
     """
 
     times: np.ndarray
     bounds: np.ndarray
-    score: np.ndarray
-    speed: np.ndarray
-    strength: np.ndarray
-    null: Chance | Worst
-    slots: float
+    columns: dict[str, np.ndarray]
+    kept: np.ndarray
+    scores: np.ndarray
+    null: Chance
 
 
 class Scanning(NamedTuple):
@@ -69,9 +69,9 @@ class Scanning(NamedTuple):
 def _intervals(spans: np.ndarray, peak: np.ndarray, bounds: np.ndarray) -> dict[str, np.ndarray]:
     """An event is cut short at the edge of its epoch, and where the next one starts."""
     start, stop = np.clip(spans, bounds[:, :1], bounds[:, 1:]).T
-    peak = np.clip(peak, start + _APART, stop - 2 * _APART)
-    start[1:] = np.maximum(start[1:], peak[:-1] + 2 * _APART)
-    stop[:-1] = np.minimum(stop[:-1], start[1:] - _APART)
+    peak = np.clip(peak, start + APART, stop - 2 * APART)
+    start[1:] = np.maximum(start[1:], peak[:-1] + 2 * APART)
+    stop[:-1] = np.minimum(stop[:-1], start[1:] - APART)
     return {"start_time": start, "stop_time": stop, "peak_time": peak}
 
 
@@ -139,27 +139,46 @@ def scan_refined(fit: Result, templates: dict[int, Template], job: Scanning) -> 
             times = template.times(events, PHASES)
             strength = scan.strengths(scene, template.chain, events)
             speed = template.duration / np.maximum(times[:, -1] - times[:, 0], 1)
-            slots = job.recording.n_bins / template.duration
-            found[k] = Candidates(times, events.bounds, events.score, speed, strength, null, slots)
-    return with_events(fit, job, found, pool, responses)
+            slots = job.recording.n_bins / template.duration  # the events that would fit
+            p_value = np.clip(null.expected(events.score) / slots, 1e-300, 1)
+            columns = {
+                "score": events.score,
+                "p_value": p_value,
+                "speed": speed,
+                "strength": strength,
+            }
+            kept = events.score >= threshold(events.score, null, options.alpha)
+            found[k] = Found(times, events.bounds, columns, kept, events.score, null)
+    note_lost(fit.sequences, found, job)
+    return with_events(fit, job, _at_the_rate(found, options.alpha), pool, responses)
+
+
+def _at_the_rate(found: dict[int, Found], alpha: float) -> dict[int, Found]:
+    """Keep what passes at the false discovery rate, both within its sequence and over all."""
+    expected = [own.null.expected(own.scores) for own in found.values()]
+    pooled = q_values(len(found) * np.concatenate([np.empty(0), *expected]))
+    overall = np.split(pooled, np.cumsum([len(counts) for counts in expected])[:-1])
+    passed = {}
+    for (k, own), counts, q_overall in zip(found.items(), expected, overall, strict=False):
+        q_value = np.maximum(q_values(counts), q_overall)
+        columns = own.columns | {"q_value": np.maximum(q_value, own.columns["p_value"])}
+        passed[k] = own._replace(columns=columns, kept=own.kept & (q_value <= alpha))
+    return passed
+
+
+def note_lost(sequences: pd.DataFrame, sought: Container[int], job: Scanning) -> None:
+    if lost := [k for k in np.flatnonzero(sequences["significant"]).tolist() if k not in sought]:
+        job.notes.append(f"Sequences {lost} have too few members in this source to be looked for.")
 
 
 def with_events(
-    fit: Result, job: Scanning, found: dict[int, Candidates], pool: int, responses: np.ndarray
+    fit: Result, job: Scanning, found: dict[int, Found], pool: int, responses: np.ndarray
 ) -> Result:
-    """Add to a fit the candidates that pass at its false discovery rate."""
+    """Add to a fit the candidates that are kept, and the table of scores against chance."""
     alpha, sequences = job.options.alpha, fit.sequences
-    if lost := [k for k in np.flatnonzero(sequences["significant"]).tolist() if k not in found]:
-        job.notes.append(f"Sequences {lost} have too few members in this source to be looked for.")
-    expected = [own.null.expected(own.score) for own in found.values()]
-    pooled = q_values(len(found) * np.concatenate([np.empty(0), *expected]))
-    overall = np.split(pooled, np.cumsum([len(counts) for counts in expected])[:-1])
     rows, times, null, thresholds = [], [], [], np.full(len(sequences), np.nan)
-    for (k, own), counts, q_overall in zip(found.items(), expected, overall, strict=False):
-        q_value = np.maximum(q_values(counts), q_overall)
-        least = threshold(own.score, own.null, alpha)
-        kept = (own.score >= least) & (q_value <= alpha) & np.isfinite(own.speed)
-        first_bins = own.bounds[kept, 0]
+    for k, own in found.items():
+        kept, first_bins = own.kept, own.bounds[own.kept, 0]
         times.append(job.seconds(own.times[kept], first_bins))
         middle = (
             np.array([np.nanmedian(own_times) for own_times in times[-1]])
@@ -167,15 +186,12 @@ def with_events(
             else times[-1][:, len(PHASES) // 2]
         )
         spans = _intervals(ends_of(times[-1]), middle, job.seconds(own.bounds[kept], first_bins))
-        p_value = np.clip(counts / own.slots, 1e-300, 1)
-        columns = {"score": own.score, "p_value": p_value, "q_value": np.maximum(q_value, p_value)}
-        columns |= {"speed": own.speed, "strength": own.strength}
-        rows.append({"sequence": k, **spans, **{name: v[kept] for name, v in columns.items()}})
-        levels = np.geomspace(1, 1.2 * own.score.max(initial=20), _NULL_LEVELS)
+        rows.append({"sequence": k, **spans, **{name: v[kept] for name, v in own.columns.items()}})
+        levels = np.geomspace(1, 1.2 * own.scores.max(initial=20), _NULL_LEVELS)
         chance = own.null.expected(levels)
         needed = levels[chance <= alpha].min(initial=levels[-1])
-        thresholds[k] = own.score[kept].min(initial=needed)
-        observed = len(own.score) - np.searchsorted(np.sort(own.score), levels)
+        thresholds[k] = own.columns["score"][kept].min(initial=needed)
+        observed = len(own.scores) - np.searchsorted(np.sort(own.scores), levels)
         null.append({"sequence": k, "score": levels, "n_observed": observed, "n_expected": chance})
     sequences["threshold"] = thresholds
     table = make_table("null", null, fit.unit_ids)

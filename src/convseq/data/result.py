@@ -31,6 +31,7 @@ COLUMNS: dict[str, dict[str, Any]] = {
         "window": "float64",
         "bits": "float64",
         "within": "int64",
+        "replay_p_value": "float64",
     },
     "events": {
         "sequence": "int64",
@@ -61,12 +62,25 @@ COLUMNS: dict[str, dict[str, Any]] = {
         "n_observed": "int64",
         "n_expected": "float64",
     },
+    "bursts": {
+        "sequence": "int64",
+        "start_time": "float64",
+        "stop_time": "float64",
+        "n_active": "int64",
+        "score": "float64",
+        "speed": "float64",
+        "p_value": "float64",
+        "q_value": "float64",
+        "best": "bool",
+        "ambiguous": "bool",
+    },
 }
 
 # Columns of the sequences that formats 1 and 2 lack.
-UNMEASURED = {"bits": np.nan, "within": -1}
+UNMEASURED = {"bits": np.nan, "within": -1, "replay_p_value": np.nan}
 
-_NEWER_COLUMNS = {"sequences": 2, "events": 0, "units": 1}  # which earlier releases did not write
+# The tables that go to CSV, and how many last columns of each earlier releases did not write.
+_NEWER_COLUMNS = {"sequences": len(UNMEASURED), "events": 0, "units": 1, "bursts": 0}
 
 _Value = TypeVar("_Value")
 
@@ -120,6 +134,9 @@ class Result:
         ``phase`` (0 at the sequence's start, 1 at its end) and ``time``.
     null
         For a range of event scores, how many events reach it and how many chance would give.
+    bursts
+        After a scan with ``speeds``, one row per burst and sequence that was scored, passed or
+        not, in time order. Otherwise empty.
     unit_ids
         The N units that were analysed, in the source's order.
     filters
@@ -149,6 +166,7 @@ class Result:
     parameters: _Copied[dict[str, Any]] = _Copied()
     warnings: tuple[str, ...]
     alignment: _Copied[pd.DataFrame] = _Copied(optional=True)
+    bursts: _Copied[pd.DataFrame] = _Copied(optional=True)
     _chains: tuple[StoredChain, ...] = ()
 
     def __post_init__(self) -> None:
@@ -157,6 +175,8 @@ class Result:
         if state["alignment"] is None:
             rows = alignment_rows(state["events"], even_times(state["events"], state["sequences"]))
             state["alignment"] = make_table("alignment", [rows], self.unit_ids)
+        if state["bursts"] is None:
+            state["bursts"] = make_table("bursts", [], self.unit_ids)
         if "q_value" not in state["units"]:
             state["units"]["q_value"] = np.nan
         for name, value in UNMEASURED.items():
@@ -210,7 +230,8 @@ class Result:
     def to_csv(self, folder: str | Path, *, overwrite: bool = False) -> list[Path]:
         """Write sequences.csv, events.csv and units.csv, with times in seconds.
 
-        Text that a spreadsheet would take for a formula gets a leading apostrophe.
+        A scan with ``speeds`` also writes bursts.csv. Text that a spreadsheet would
+        take for a formula gets a leading apostrophe.
 
         Parameters
         ----------
@@ -223,10 +244,10 @@ class Result:
         Returns
         -------
         list of Path
-            The three files.
+            The files.
         """
         session = session_of_result(self)
-        paths = csv_paths(folder, overwrite, [session.path], session)
+        paths = csv_paths(folder, overwrite, [session.path], session, "replay" in self.parameters)
         outputs.write_tables({path: getattr(self, path.stem) for path in paths}, session=session)
         return paths
 
@@ -236,18 +257,15 @@ class Result:
         return all(_same(vars(self)[field.name], vars(other)[field.name]) for field in fields(self))
 
     def __repr__(self) -> str:
-        lines = [
-            summary.verdict(self.sequences, self.parameters),
-            summary.scope(len(self.unit_ids), self.epochs, self.events, self.parameters),
-        ]
-        if len(self.sequences):
-            lines += ["", summary.readable(self.sequences).to_string(index=False)]
-        return "\n".join(lines)
+        verdict = summary.verdict(self.sequences, self.parameters)
+        scope = summary.scope(len(self.unit_ids), self.epochs, self.events, self.parameters)
+        tables = summary.tables(self.sequences, self.parameters)
+        return "\n\n".join([f"{verdict}\n{scope}", *(own.to_string(index=False) for own in tables)])
 
     def _repr_html_(self) -> str:
         heading = "<br>".join(map(html.escape, repr(self).splitlines()[:2]))
-        table = summary.readable(self.sequences).to_html(index=False) if len(self.sequences) else ""
-        return f"<div><p>{heading}</p>{table}</div>"
+        tables = summary.tables(self.sequences, self.parameters)
+        return f"<div><p>{heading}</p>{''.join(own.to_html(index=False) for own in tables)}</div>"
 
 
 def chains_of(result: Result) -> tuple[StoredChain, ...]:
@@ -281,10 +299,13 @@ def _same(first: Any, second: Any) -> bool:
 
 
 def csv_paths(
-    folder: str | Path, overwrite: bool, inputs: list[Any], session: Session
+    folder: str | Path, overwrite: bool, inputs: list[Any], session: Session, replay: bool = False
 ) -> list[Path]:
-    """Where the three tables go, if they may."""
-    paths = [outputs.resolved(folder) / f"{name}.csv" for name in ("sequences", "events", "units")]
+    """Where the tables go, if they may. An earlier scan's bursts do not outlive its events."""
+    *paths, bursts = (outputs.resolved(folder) / f"{name}.csv" for name in _NEWER_COLUMNS)
+    paths += [bursts] * (
+        replay or (bursts.name in outputs.record_in(bursts.parent) and bursts.exists())
+    )
     other = belongs_elsewhere(outputs.record_in(paths[0].parent).get("session"), session)
     for path in paths:
         if other and path.exists():

@@ -310,3 +310,12 @@ def session_of_spikes(spikes: Spikes) -> Session:
 def rows_in_source(data: _FromSource) -> np.ndarray:
     """Each unit's row in its source, or -1 for one that the source lacks."""
     return data._rows
+
+
+def periods_of(spikes: Spikes) -> dict[str, np.ndarray]:
+    """The source's named epochs and labelled trials as disjoint seconds, less convseq's own."""
+    return {
+        name: intervals.union(rows[np.isfinite(rows).all(1) & (rows[:, 1] > rows[:, 0])])
+        for name, rows in {**spikes._behaviour.labels, **spikes.named_epochs}.items()
+        if name != "epochs" and name not in spikes._behaviour.results
+    }

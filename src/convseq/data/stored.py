@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from convseq.data import limits
+from convseq.data import limits, replay
 from convseq.data.alignment import StoredChain
 from convseq.data.options import bin_seconds, naming_edits, stored_options
 from convseq.data.raster import bin_counts
@@ -76,6 +76,7 @@ def checked(result: Result) -> Result:
             "source.span": len(source.get("span", (0, 0))) != 2,
             "versions": not isinstance(parameters["versions"]["convseq"], str),
             "shuffled_names": not isinstance(control["mean_events"], float),
+            "replay": not replay.is_sound(parameters),
             "warnings": not all(isinstance(note, str) for note in result.warnings),
         }
         if wrong := [name for name, fault in faults.items() if fault]:

@@ -5,6 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from convseq.data import replay
+from convseq.errors import listing
+
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
@@ -37,7 +40,7 @@ def verdict(sequences: pd.DataFrame, parameters: dict[str, Any]) -> str:
         if control := parameters.get("shuffled_names"):
             mean = control["mean_events"]
             text += f" With the units' names shuffled, the same scan finds {mean:.3g}."
-        return text
+        return _replay_verdict(sequences, parameters) + text
     if parameters["method"] == "published":
         return (
             f"{len(found)} of {counted(len(sequences), 'filter')} passed the paper's threshold, "
@@ -57,6 +60,37 @@ def verdict(sequences: pd.DataFrame, parameters: dict[str, Any]) -> str:
     if unordered:
         parts.append(f"{counted(unordered, 'group')} of co-active units with no order shown")
     return f"Found {' and '.join(parts)}, with {events}."
+
+
+def _replay_verdict(sequences: pd.DataFrame, parameters: dict[str, Any]) -> str:
+    """Whether the scanned time holds replay, to go before the count of single events."""
+    periods, alpha = replay.counts_of(parameters, "periods"), parameters["alpha"]
+    if periods.empty or not sequences["significant"].any():
+        return ""
+    if not (whole := periods.to_dict("records")[0])["n_bursts"]:
+        return "No burst had enough active units to be tested for replay. "
+    shown = sequences.loc[sequences["replay_p_value"] <= alpha, "sequence"].tolist()
+    if shown:
+        answer = f"There is replay of sequence{'s' * (len(shown) > 1)} {listing(shown, 8)}"
+    elif whole["p_value"] <= alpha:
+        answer = "There is replay, though no single sequence shows it"
+    else:
+        answer = "No more replay than chance is shown"
+    return (
+        f"{answer}. Of {counted(whole['n_bursts'], 'burst')}, {whole['n_passed']:,} pass at "
+        f"p <= {alpha:g}, against {whole['chance']:,.0f} by chance: an excess of "
+        f"{round(whole['excess']):,} (95% interval {_interval(whole)}; "
+        f"p {p_text(whole['p_value'])}). Clear by themselves: "
+    )
+
+
+def _interval(row: dict[Any, Any]) -> str:
+    return " to ".join(f"{round(row['excess'] + side * row['margin']):,}" for side in (-1, 1))
+
+
+def excess_text(row: dict[Any, Any]) -> str:
+    """How many more bursts pass than by chance, with the 95% interval."""
+    return f"{round(row['excess']):,} ({_interval(row)})"
 
 
 def windows(parameters: dict[str, Any]) -> str:
@@ -105,8 +139,28 @@ def grouped(sequences: pd.DataFrame) -> pd.DataFrame:
     return sequences.loc[order + [k for k in ranked["sequence"] if k not in order]]
 
 
-def readable(sequences: pd.DataFrame) -> pd.DataFrame:
-    """The sequences table, grouped and rounded for reading."""
+def tables(sequences: pd.DataFrame, parameters: dict[str, Any]) -> list[pd.DataFrame]:
+    """The sequences, and after a scan for replay the periods, rounded for reading."""
+    both = [_sequences_table(sequences, parameters), _periods_table(parameters)]
+    return [table for table in both if len(table)]
+
+
+def _periods_table(parameters: dict[str, Any]) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "period": " ".join(row["period"].split()),
+            "direction": row["direction"],
+            "bursts": row["n_bursts"],
+            "pass": f"{row['n_passed'] / max(row['n_bursts'], 1):.1%}",
+            "by chance": f"{row['chance'] / max(row['n_bursts'], 1):.1%}",
+            "excess (95% interval)": excess_text(row),
+            "p": p_text(row["p_value"]),
+        }
+        for row in replay.shown_periods(parameters).to_dict("records")
+    )
+
+
+def _sequences_table(sequences: pd.DataFrame, parameters: dict[str, Any]) -> pd.DataFrame:
     sequences = grouped(sequences)
     table = pd.DataFrame(
         {
@@ -119,7 +173,11 @@ def readable(sequences: pd.DataFrame) -> pd.DataFrame:
             "duration (s)": sequences["duration"].map(lambda x: "-" if np.isnan(x) else f"{x:.3g}"),
         }
     )
-    if sequences["bits"].notna().any():
+    if counts := replay.counts_of(parameters, "sequences").to_dict("records"):
+        excess = {row["sequence"]: excess_text(row) for row in counts}
+        table["excess bursts"] = [excess.get(k, "-") for k in sequences["sequence"]]
+        table["replay p"] = sequences["replay_p_value"].map(p_text)
+    elif sequences["bits"].notna().any():
         table["bits"] = sequences["bits"].map(lambda x: "-" if np.isnan(x) else f"{x:,.0f}")
     if (sequences["within"] >= 0).any():
         table["within"] = sequences["within"].map(lambda k: "-" if k < 0 else str(k))

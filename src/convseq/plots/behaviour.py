@@ -12,7 +12,7 @@ from convseq.analysis.sources import spikes_in
 from convseq.data import intervals
 from convseq.data.alignment import PHASES
 from convseq.data.result import Result
-from convseq.data.spikes import Spikes, behaviour_of
+from convseq.data.spikes import Spikes, behaviour_of, periods_of
 from convseq.errors import ConvSeqError
 from convseq.plots import common
 from convseq.plots.common import GREY, colour
@@ -45,19 +45,10 @@ def signal_of(
 
 def groups_of(result: Result, spikes: Spikes | None) -> dict[str, np.ndarray]:
     """The source's epochs and labelled trials, where they meet the span that was analysed."""
-    if spikes is None:
-        return {}
-    groups = {}
-    for name, rows in {**behaviour_of(spikes).labels, **spikes.named_epochs}.items():
-        usable = rows[np.isfinite(rows).all(1) & (rows[:, 1] > rows[:, 0])]
-        spans, ours = intervals.union(usable), name in behaviour_of(spikes).results
-        if (
-            not ours
-            and name != "epochs"
-            and len(intervals.intersect(spans, result.epochs[[[0], [-1]], [[0], [1]]].T))
-        ):
-            groups[name] = spans
-    return dict(list(groups.items())[:_MOST_GROUPS])
+    analysed = result.epochs[[[0], [-1]], [[0], [1]]].T
+    periods = periods_of(spikes).items() if spikes else []
+    met = [(name, spans) for name, spans in periods if len(intervals.intersect(spans, analysed))]
+    return dict(met[:_MOST_GROUPS])
 
 
 def _at(times: np.ndarray, signal: np.ndarray, values: np.ndarray) -> np.ndarray:

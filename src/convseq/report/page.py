@@ -77,8 +77,7 @@ def _page(result: Result, spikes: Spikes | None) -> str:
         *(f'<p class="quiet">{escape(line)}</p>' for line in summary.reading(parameters)),
         *(f'<p class="note">{escape(note)}</p>' for note in notes),
     ]
-    if len(sequences):
-        parts.append(_table(summary.readable(sequences)))
+    parts += map(_table, summary.tables(sequences, parameters))
     parts.append(figure(figures.whole_session(result, spikes)))
     if spikes is None:
         parts.append(

@@ -27,6 +27,10 @@ COLUMN_MEANINGS = {
     "window": "Window in which the sequence was found, in seconds.",
     "bits": "Held-out log-likelihood that is lost without the sequence, in bits.",
     "within": "The sequence in whose events most of this one's events lie, or -1.",
+    "replay_p_value": "Probability of this many bursts passing for the sequence by chance.",
+    "n_active": "Units that fire in the burst and have a field in the sequence.",
+    "best": "Whether the sequence has the best score of those that pass in the burst.",
+    "ambiguous": "Whether it is one of several that pass in the burst with about the best score.",
     "start_time": "Start of the event, in seconds.",
     "stop_time": "End of the event, in seconds.",
     "peak_time": "Middle of the event, in seconds.",
@@ -56,6 +60,13 @@ COLUMN_MEANINGS = {
     "parameter": "Name, with dots between the levels of a nested one.",
     "value": "Value, as JSON.",
 }
+_IN_BURSTS = COLUMN_MEANINGS | {
+    "start_time": "Start of the burst, in seconds.",
+    "stop_time": "End of the burst, in seconds.",
+    "score": "Evidence for a sweep along the sequence, and not a stay at one place, in nats.",
+    "p_value": "Probability of this score if the burst's units traded their times or fields.",
+    "q_value": "Lowest false discovery rate at which the burst is kept.",
+}
 
 
 def build_module(
@@ -78,8 +89,9 @@ def build_module(
         arrays = {key: np.asarray(column) for key, column in columns.items()}
         # An empty table is valid, but upsets the tools that read NWB.
         if count := len(next(iter(arrays.values()))):
+            meanings = _IN_BURSTS if "n_active" in arrays else COLUMN_MEANINGS
             data = [
-                VectorData(name=key, description=COLUMN_MEANINGS[key], data=packed(v))
+                VectorData(name=key, description=meanings[key], data=packed(v))
                 for key, v in arrays.items()
             ]
             about = {"name": f"{name}_{suffix}", "description": meaning}
@@ -103,6 +115,9 @@ def build_module(
         if len(path := alignment[alignment["event"].isin(own.index)].sort_values("time")):
             meaning = f"Phase of sequence {k}, from 0 to 1. It holds only within {name}_seq{k}."
             add_series(f"phase{k}", meaning, path["phase"].to_numpy(), path["time"].to_numpy())
+    for k, own in result.bursts.groupby("sequence"):
+        meaning = f"Bursts that were scored for replay of sequence {k}, passed or not."
+        add(f"bursts{k}", meaning, own.drop(columns="sequence"), kind=TimeIntervals)
     add("alignment", "When each event passes each phase.", alignment)
     add("sequences", "One row per fitted sequence.", sequences)
     by_unit = {"unit_id": result.unit_ids}
@@ -187,6 +202,7 @@ def read_module(module: h5py.Group) -> Result:
         {"sequence": k, "unit_id": ids, **{key: by_unit[key][:, k] for key in _UNIT_COLUMNS}}
         for k in range(count)
     ]
+    bursts = [{"sequence": k, **own} for k in range(count) if (own := read(f"bursts{k}"))]
     result = Result(
         sequences=sequences,
         events=make_table("events", events, ids).sort_values(
@@ -206,6 +222,9 @@ def read_module(module: h5py.Group) -> Result:
         parameters=_nest(stored),
         warnings=tuple(notes),
         alignment=make_table("alignment", [knots], ids) if knots else None,
+        bursts=make_table("bursts", bursts, ids).sort_values(
+            ["start_time", "sequence"], ignore_index=True
+        ),
         _chains=unpack_chains(
             by_unit["chains"].transpose(1, 0, 2), np.c_[*(models[c] for c in _MODEL_COLUMNS)]
         )

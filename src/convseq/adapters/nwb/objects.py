@@ -46,8 +46,9 @@ class NwbObject:
 
     @property
     def is_ours(self) -> bool:
-        """Whether it holds convseq's own events."""
-        return {"peak_time", "q_value", "strength"} <= set(self.names)
+        """Whether it holds convseq's own events or bursts."""
+        marks = ({"peak_time", "q_value", "strength"}, {"n_active", "q_value", "ambiguous"})
+        return any(own <= set(self.names) for own in marks)
 
     def spans(self) -> np.ndarray:
         return np.c_[self.read("start_time"), self.read("stop_time")].astype(np.float64)

@@ -1,102 +1,34 @@
-"""Replay as a path along a chain, read from which units fire and not from how many.
-
-A path may start and end anywhere, and its pace may change among the given ones.
-"""
+"""Trace a replay's path, which may start and end anywhere and change its pace."""
 
 import numpy as np
 
-from convseq.core.kernel.compiled import compiled
-
 _SWITCH = 0.1  # the chance, in each step, that the pace is drawn again
 _ENDING = 0.5  # how many times a path would end early, on average, over the whole chain
-_STRAY = 0.5  # the share of a unit's spikes in a burst that have nothing to do with the path
-_HUGE = 1e150  # at which sums are scaled down
+_MOST_NATS = 30.0  # in one step
 
 
-def odds_table(excess: np.ndarray) -> np.ndarray:
-    """(units, states): where along the chain each unit's spikes fall. Rows sum to 1."""
-    shares: np.ndarray = excess / (excess.sum(1, keepdims=True) + 1e-12)
-    return (1 - _STRAY) * shares + _STRAY / excess.shape[1]
+def passing_steps(nats: np.ndarray, paces: np.ndarray, marks: np.ndarray) -> np.ndarray:
+    """When the path passes each mark, in steps from the start of its burst; NaN if it does not.
 
-
-def _early_ends(paces: np.ndarray, n_states: int) -> np.ndarray:
-    """The chance that a path ends in a step. One that stays put lasts about as long as others."""
-    return _ENDING * np.where(paces, np.abs(paces), 2) / n_states
-
-
-def log_bayes_factors(odds: np.ndarray, firsts: np.ndarray, paces: np.ndarray) -> np.ndarray:
-    """For each burst, the evidence for a path somewhere in it against none, in nats.
-
-    `odds` is (steps, states), and burst b has the steps from ``firsts[b]`` to ``firsts[b + 1]``.
-    `paces` are in states per step, and all have one sign.
+    `nats` is (steps, places). `paces` are in places per step, and all have one sign.
     """
-    forward = np.ascontiguousarray(odds if paces[0] >= 0 else odds[:, ::-1])
-    answer: np.ndarray = _summed_paths(
-        forward, firsts, np.abs(paces), _early_ends(paces, odds.shape[1])
-    )
+    chance, places = _expected_path(np.exp(np.clip(nats, -_MOST_NATS, _MOST_NATS)), paces)
+    under_way = np.flatnonzero(chance >= chance.max() / 2)
+    steps, sign = np.arange(under_way[0], under_way[-1] + 1), np.sign(paces[0])
+    rising = np.maximum.accumulate(sign * places[steps]) + 1e-6 * steps
+    # Each place reaches half a place, and each step half a step, to either side.
+    reached = np.r_[rising[0] - 0.5, rising, rising[-1] + 0.5]
+    when = np.r_[steps[0], steps + 0.5, steps[-1] + 1]
+    answer: np.ndarray = np.interp(sign * marks, reached, when, np.nan, np.nan)
     return answer
 
 
-@compiled
-def _summed_paths(
-    odds: np.ndarray, firsts: np.ndarray, paces: np.ndarray, ends: np.ndarray
-) -> np.ndarray:
-    """The forward algorithm, with the paths that have ended summed in `total`."""
-    n_states, n_paces, lead = odds.shape[1], len(paces), odds.shape[1]
-    evidence, mixed = np.zeros(len(firsts) - 1), np.zeros(lead + n_states)
-    for burst in range(len(evidence)):
-        belief, mean = np.zeros((n_paces, n_states)), np.zeros((2, n_states))
-        entering, total, running, sums = 1 / (n_paces * n_states), 0.0, 0.0, np.zeros(n_paces)
-        for step in range(firsts[burst], firsts[burst + 1]):
-            before, after, own = mean[step % 2], mean[1 - step % 2], odds[step]
-            for state in range(n_states):
-                after[state] = 0
-            for pace in range(n_paces):
-                whole, row = int(paces[pace]), belief[pace]
-                far = (paces[pace] - whole) * (1 - ends[pace])
-                near, source = 1 - ends[pace] - far, mixed[lead - whole - 1 :]
-                for state in range(n_states):
-                    mixed[lead + state] = (1 - _SWITCH) * row[state] + _SWITCH / n_paces * before[
-                        state
-                    ]
-                for state in range(n_states):
-                    row[state] = (near * source[state + 1] + far * source[state] + entering) * own[
-                        state
-                    ]
-                    after[state] += row[state]
-                leaving = far * source[n_states]
-                for state in range(n_states - whole, n_states):
-                    leaving += (near + far) * mixed[lead + state]
-                total += leaving + ends[pace] * (
-                    (1 - _SWITCH) * sums[pace] + _SWITCH / n_paces * running
-                )
-                sums[pace] = 0
-                for state in range(n_states):
-                    sums[pace] += row[state]
-            running = 0.0
-            for pace in range(n_paces):
-                running += sums[pace]
-            if running > _HUGE:
-                evidence[burst] += np.log(_HUGE)
-                total, entering, running = total / _HUGE, entering / _HUGE, running / _HUGE
-                for pace in range(n_paces):
-                    sums[pace] /= _HUGE
-                    for state in range(n_states):
-                        belief[pace, state] /= _HUGE
-                for state in range(n_states):
-                    after[state] /= _HUGE
-        evidence[burst] += np.log((total + running) / (firsts[burst + 1] - firsts[burst]))
-    return evidence
-
-
-def expected_path(odds: np.ndarray, paces: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each step of one burst: the chance that the path is under way, and its mean state.
-
-    Also how much of the path each pace takes.
-    """
-    distance = np.arange(odds.shape[1]) - np.arange(odds.shape[1])[:, None]
+def _expected_path(odds: np.ndarray, paces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each step, the chance that the path is under way, and its mean place."""
+    n_places = odds.shape[1]
+    distance = np.arange(n_places) - np.arange(n_places)[:, None]
     matrices = np.maximum(1 - np.abs(distance - paces[:, None, None]), 0)
-    matrices *= 1 - _early_ends(paces, odds.shape[1])[:, None, None]
+    matrices *= 1 - _ENDING * np.abs(paces)[:, None, None] / n_places
     odds = odds.astype(np.longdouble)  # their product can pass the range of a double
     ending, entering = 1 - matrices.sum(2), 1 / matrices[:, 0].size
 
@@ -112,7 +44,6 @@ def expected_path(odds: np.ndarray, paces: np.ndarray) -> tuple[np.ndarray, np.n
         beliefs[step] *= future
         total += entering * (future * odds[step]).sum()
         future = mixed((matrices @ (future * odds[step])[:, :, None])[:, :, 0] + ending)
-    by_state = beliefs.sum(1) + 1e-300
-    state = by_state @ np.arange(odds.shape[1]) / by_state.sum(1)
-    usage = beliefs.sum((0, 2)) / total
-    return (by_state.sum(1) / total).astype(float), state.astype(float), usage.astype(float)
+    by_place = beliefs.sum(1) + 1e-300
+    place = by_place @ np.arange(n_places) / by_place.sum(1)
+    return (by_place.sum(1) / total).astype(float), place.astype(float)

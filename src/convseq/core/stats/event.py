@@ -1,7 +1,6 @@
 """The claim that an event is more than chance: its score against the same search of surrogates."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import isotonic_regression
@@ -42,16 +41,6 @@ class Chance:
         return np.where(score > knee, np.maximum(beyond, counts - 1), counts) / self.copies
 
 
-class Worst(NamedTuple):
-    """Several nulls, all of which an event must beat."""
-
-    nulls: list[Chance]
-
-    def expected(self, score: np.ndarray) -> np.ndarray:
-        answer: np.ndarray = np.max([null.expected(score) for null in self.nulls], axis=0)
-        return answer
-
-
 def chance_of(scene: Scene, chain: Chain, surrogates: int, rng: np.random.Generator) -> Chance:
     """Scores of passages when each member's train is rotated by itself."""
     recording, table, scores = scene.recording, chain.evidence(scene), [np.empty(0)]
@@ -87,6 +76,6 @@ def strict_q_values(expected: np.ndarray) -> np.ndarray:
     return np.clip(marginal / _MARGINAL, q_values(expected), 1)
 
 
-def threshold(scores: np.ndarray, null: Chance | Worst, alpha: float) -> float:
+def threshold(scores: np.ndarray, null: Chance, alpha: float) -> float:
     """The lowest score to report, or infinity."""
     return float(scores[strict_q_values(null.expected(scores)) <= alpha].min(initial=np.inf))

@@ -1,0 +1,76 @@
+"""Claims about replay: which bursts hold it, of which sequence, and whether a period has any."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtr, stdtrit
+
+from convseq.core.stats.event import q_values, strict_q_values
+
+_MARGIN = np.log(10)  # nats by which a score must lead for its burst to have one sequence
+_COVERAGE = 0.95
+
+
+def judged(rows: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """Add `q_value`, `best` and `ambiguous` to the rows of scored bursts.
+
+    The sequences that pass in a burst compete for it. It is ambiguous among those near the best.
+    """
+    # Large bursts can show more, so they get more of the error rate (Genovese et al. 2006).
+    p_value, sizes = rows["p_value"], rows["n_active"]
+    weighted = p_value * sizes.groupby(rows["sequence"]).transform("mean") / sizes
+    within = weighted.groupby(rows["sequence"]).transform(
+        lambda own: strict_q_values(len(own) * own.to_numpy())
+    )
+    q_value = np.maximum(within, q_values(len(rows) * weighted.to_numpy()))
+    scores = rows["score"].where(p_value <= alpha)
+    rivals = scores.groupby(rows["burst"])
+    near = scores >= rivals.transform("max") - _MARGIN
+    return rows.assign(
+        q_value=np.maximum(q_value, p_value),
+        best=rivals.rank(method="first", ascending=False) == 1,
+        ambiguous=near & (near.groupby(rows["burst"]).transform("sum") > 1),
+    )
+
+
+def contenders(rows: pd.DataFrame) -> pd.DataFrame:
+    """The judged rows that pass, and that no other sequence clearly beats."""
+    return rows[rows["best"] | rows["ambiguous"]]
+
+
+def event_rows(rows: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """Of each burst's contenders that pass at the false discovery rate, the best."""
+    passed = contenders(rows[rows["q_value"] <= alpha])
+    return passed.loc[passed.groupby("burst")["score"].idxmax()]
+
+
+def passing_bursts(rows: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """Each burst's clearest row, if it passes with allowance for the sequences tried on it."""
+    by_burst = rows.groupby("burst")["p_value"]
+    clearest = rows.loc[by_burst.idxmin()]
+    return clearest[clearest["p_value"].to_numpy() * by_burst.size().to_numpy() <= alpha]
+
+
+class Excess(NamedTuple):
+    """`n_passed` of `n_bursts`, against the `chance` count, which is good to within `margin`."""
+
+    n_bursts: int
+    n_passed: int
+    chance: float
+    margin: float
+    p_value: float
+
+
+def excess(n_bursts: int, n_passed: int, shuffled: np.ndarray) -> Excess:
+    """A count against Student's prediction interval from its shuffles.
+
+    Bursts resemble each other, so counts vary more than a binomial's, and are never taken to vary
+    less.
+    """
+    chance, freedom = float(shuffled.mean()), len(shuffled) - 1
+    variance = max(shuffled.var(ddof=1), chance * (1 - chance / max(n_bursts, 1)), 1)
+    spread = np.sqrt(variance * (1 + 1 / len(shuffled)))
+    p_value = stdtr(freedom, (chance + 0.5 - n_passed) / spread) if n_passed else 1
+    margin = spread * stdtrit(freedom, (1 + _COVERAGE) / 2)
+    return Excess(int(n_bursts), int(n_passed), chance, float(margin), float(p_value))
