@@ -94,19 +94,24 @@ def everything(folder):
 
 
 def routes(folder):
-    """The recordings of mazes, tasks and stimuli. Their files hold intervals in clock ticks."""
-    made, rng = {}, np.random.default_rng(0)
+    """The recordings of mazes, tasks and stimuli."""
+    rng, made = np.random.default_rng(0), {}
     for path in sorted((folder / "survey").glob("*.npz")):
-        arrays = dict(np.load(path))
-        if truths := [spans for name, spans in arrays.items() if name.startswith("truth_")]:
-            trains = []
-            for end, count in zip(arrays["counts"].cumsum(), arrays["counts"], strict=True):
-                ticks = arrays["gaps"][end - count : end].astype(float).cumsum()
-                # Spikes that were published as counts are spread over their bins.
-                ticks += rng.random(count) if arrays["binned"] else 0
-                trains.append(np.sort(ticks) * arrays["tick"])
-            made[path.stem] = Real(trains, float(arrays["window"]), truths, arrays["epochs"])
+        if any(name.startswith("truth_") for name in np.load(path)):
+            made[path.stem] = surveyed(folder, path.stem, rng)
     return made
+
+
+def surveyed(folder, name, rng):
+    """One of those. Its file holds intervals in clock ticks."""
+    arrays, trains = dict(np.load(folder / "survey" / f"{name}.npz")), []
+    for end, count in zip(arrays["counts"].cumsum(), arrays["counts"], strict=True):
+        ticks = arrays["gaps"][end - count : end].astype(float).cumsum()
+        # Spikes that were published as counts are spread over their bins.
+        ticks += rng.random(count) if arrays["binned"] else 0
+        trains.append(np.sort(ticks) * arrays["tick"])
+    truths = [spans for key, spans in arrays.items() if key.startswith("truth_")]
+    return Real(trains, float(arrays["window"]), truths, arrays["epochs"])
 
 
 def within(times, spans):

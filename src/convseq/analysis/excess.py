@@ -31,8 +31,10 @@ class Counter:
         masks = {
             name: scored & intervals.contains(own, seconds.mean(1)) for name, own in periods.items()
         }
-        held = sorted((own.argmax(), name) for name, own in masks.items() if own.any())
-        self._masks = {None: scored} | {name: masks[name] for _, name in held[:_MOST_PERIODS]}
+        distinct = {own.tobytes(): name for name, own in masks.items()}.values()
+        fullest = sorted(distinct, key=lambda name: -masks[name].sum())[:_MOST_PERIODS]
+        held = sorted((masks[name].argmax(), name) for name in fullest if masks[name].any())
+        self._masks = {None: scored} | {name: masks[name] for _, name in held}
         self._sequences, self._alpha = sequences, alpha
 
     def __call__(self, rows: pd.DataFrame) -> list[int]:

@@ -22,7 +22,7 @@ from convseq.data.alignment import PHASES
 from convseq.data.options import Options
 from convseq.data.result import Result, make_table
 
-_REPLAY_SECONDS = np.geomspace(0.6, 0.05, 6)  # how long a sequence lasts at speeds="replay"
+REPLAY_SECONDS = np.geomspace(0.6, 0.05, 6)  # how long a sequence lasts at speeds="replay"
 # Draws that must score as well as a burst before its test ends. Few are as valid, but less steady.
 _ENOUGH, _ENOUGH_SHUFFLED = 30, 3
 _LEAST_SHUFFLES = 3
@@ -33,7 +33,7 @@ def speeds_for(options: Options, duration: float) -> np.ndarray:
     """The speeds at which to look for a sequence that lasts `duration` seconds."""
     if options.speeds != "replay":
         return np.array(options.speeds)
-    speeds = [float(f"{speed:.3g}") for speed in duration / _REPLAY_SECONDS]
+    speeds = [float(f"{speed:.3g}") for speed in duration / REPLAY_SECONDS]
     return np.r_[np.negative(speeds[::-1]), speeds]
 
 

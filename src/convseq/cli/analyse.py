@@ -4,7 +4,7 @@ import json
 import re
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -12,6 +12,7 @@ from convseq.adapters.load import spikes_of
 from convseq.adapters.nwb.store import check_target, read_nwb, stored_names
 from convseq.analysis.apply import apply_sequences
 from convseq.analysis.detect import detect_sequences
+from convseq.analysis.rest import scan_rest
 from convseq.analysis.sources import read_again, spikes_for
 from convseq.cli.jobs import default_output, save
 from convseq.cli.parser import fitting_options, reading_options
@@ -23,13 +24,31 @@ from convseq.system.outputs import check_distinct
 from convseq.system.progress import display
 
 
+class _Outputs(NamedTuple):
+    """Where one result goes."""
+
+    target: Path
+    name: str
+    page: Path | None
+    tables: Path | None
+
+
 def detect(arguments: Namespace) -> int:
+    if arguments.replay and arguments.method == "published":
+        raise ConvSeqError("--replay needs the refined method. Leave out --method.")
     with display(None) as bar:
-        spikes, target, page = _prepare(arguments, bar)
-        result = detect_sequences(spikes, progress=bar, **fitting_options(arguments))
-        text = _finish(result, spikes, target, page, arguments, bar)
-    print(text)
-    return 0
+        spikes, (outputs, *for_replay) = _prepare(arguments, bar)
+        fit = detect_sequences(spikes, progress=bar, **fitting_options(arguments))
+        text, facts = _finish(fit, spikes, outputs, arguments, bar)
+        for own in for_replay:
+            try:
+                scan = scan_rest(fit, spikes, device=arguments.device, progress=bar)
+                more, facts["replay"] = _finish(scan, spikes, own, arguments, bar)
+            except ConvSeqError as error:
+                saved = f"The fit is saved as {outputs.name!r} in {outputs.target}"
+                raise ConvSeqError(f"{saved}, but the scan for replay failed. {error}") from error
+            text += f"\n\nOutside those events:\n{more}"
+    return _show(text, facts, arguments)
 
 
 def apply(arguments: Namespace) -> int:
@@ -49,7 +68,7 @@ def apply(arguments: Namespace) -> int:
     speeds: Any = arguments.speeds and [speed for group in arguments.speeds for speed in group]
     speeds = "replay" if speeds == ["replay"] else speeds
     with display(None) as bar:
-        spikes, target, page = _prepare(arguments, bar, fit)
+        spikes, (outputs,) = _prepare(arguments, bar, fit)
         result = apply_sequences(
             fit,
             spikes,
@@ -58,9 +77,8 @@ def apply(arguments: Namespace) -> int:
             device=arguments.device,
             progress=bar,
         )
-        text = _finish(result, spikes, target, page, arguments, bar)
-    print(text)
-    return 0
+        text, facts = _finish(result, spikes, outputs, arguments, bar)
+    return _show(text, facts, arguments)
 
 
 def _target(arguments: Namespace) -> Path:
@@ -70,7 +88,7 @@ def _target(arguments: Namespace) -> Path:
 
 def _prepare(
     arguments: Namespace, bar: Any, fit: Result | None = None
-) -> tuple[Spikes, Path, Path | None]:
+) -> tuple[Spikes, list[_Outputs]]:
     """Read the input, and check every output before the long work."""
     bar.set_description_str("Reading")
     options = reading_options(arguments)
@@ -88,56 +106,77 @@ def _prepare(
         )
     if not arguments.in_place and target.exists() and target.samefile(arguments.file):
         raise ConvSeqError("The output is the input. Use --in-place to write into it.")
-    if arguments.in_place and re.fullmatch(
-        rf"{re.escape(arguments.name)}_seq\d+", arguments.epochs or ""
-    ):
-        raise ConvSeqError(
-            f"The epochs are events of {arguments.name!r}, so it is not replaced. Choose another "
-            "name (--name)."
+    planned, paths, session = _planned(arguments, target), [target], session_of_spikes(spikes)
+    inputs = [arguments.file, getattr(arguments, "result", None), arguments.epochs]
+    for own in planned:
+        ours = rf"{re.escape(own.name)}_(seq|bursts)\d+"
+        if arguments.in_place and any(
+            re.fullmatch(ours, name) for name in (arguments.epochs or "").split(",")
+        ):
+            raise ConvSeqError(
+                f"The epochs are events of {own.name!r}, so it is not replaced. Choose another "
+                "name (--name)."
+            )
+        check_target(
+            target, own.name, arguments.overwrite, spikes_for(fit, spikes) if fit else spikes
         )
-    check_target(
-        target, arguments.name, arguments.overwrite, spikes_for(fit, spikes) if fit else spikes
-    )
-    session = session_of_spikes(spikes)
-    page, inputs = None, [arguments.file, getattr(arguments, "result", None), arguments.epochs]
-    if arguments.report is not None:
-        from convseq.report.ownership import check_page
+        if own.page:
+            from convseq.report.ownership import check_page
 
-        suffix = ".html" if arguments.name == "convseq" else f".{arguments.name}.html"
-        page = check_page(arguments.report or target.with_suffix(suffix), inputs, session)
-    tables = csv_paths(arguments.csv, arguments.overwrite, inputs, session) if arguments.csv else []
-    check_distinct([target, *tables, *filter(None, [page, arguments.csv])])
+            paths.append(check_page(own.page, inputs, session))
+        if own.tables:
+            replay = bool(arguments.speeds) if fit else own is not planned[0]
+            paths += [
+                own.tables,
+                *csv_paths(own.tables, arguments.overwrite, inputs, session, replay),
+            ]
+    check_distinct(paths)
     warn(spikes.warnings)
-    return spikes, target, page
+    return spikes, planned
+
+
+def _planned(arguments: Namespace, target: Path) -> list[_Outputs]:
+    """The outputs of the result, and then those of its replay."""
+    name, page, tables = arguments.name, None, arguments.csv
+    if arguments.report is not None:
+        suffix = ".html" if name == "convseq" else f".{name}.html"
+        page = Path(arguments.report or target.with_suffix(suffix))
+    planned = [_Outputs(target, name, page, tables)]
+    if getattr(arguments, "replay", False):
+        page = page and page.parent / f"{page.stem}.replay{page.suffix}"
+        planned.append(_Outputs(target, f"{name}_replay", page, tables and tables / "replay"))
+    return planned
 
 
 def _finish(
-    result: Result, spikes: Spikes, target: Path, page: Path | None, arguments: Namespace, bar: Any
-) -> str:
-    """Write every output, and return what to print."""
+    result: Result, spikes: Spikes, outputs: _Outputs, arguments: Namespace, bar: Any
+) -> tuple[str, dict[str, Any]]:
+    """Write every output, and return what to print as text and as JSON."""
     bar.set_description_str("Saving")
-    save(result, target, arguments.name, arguments.overwrite, arguments.file)
-    lines = [
-        *summary.reading(result.parameters),
-        repr(result),
-        "",
-        f"Saved as {arguments.name!r} in {target}",
-    ]
-    if arguments.csv:
-        result.to_csv(arguments.csv, overwrite=arguments.overwrite)
-        lines.append(f"Tables in {arguments.csv}")
-    if page is not None:
+    save(result, outputs.target, outputs.name, arguments.overwrite, arguments.file)
+    lines = [repr(result), "", f"Saved as {outputs.name!r} in {outputs.target}"]
+    if outputs.tables:
+        result.to_csv(outputs.tables, overwrite=arguments.overwrite)
+        lines.append(f"Tables in {outputs.tables}")
+    if outputs.page:
         from convseq.report.page import write_report
 
         bar.set_description_str("Drawing the report")
-        lines.append(f"Report in {write_report(result, page, source=spikes)}")
-    if not arguments.json:
-        return "\n".join(lines)
-    tables = {name: _records(getattr(result, name)) for name in ("sequences", "events", "units")}
-    extras = {"parameters": result.parameters, "warnings": result.warnings}
-    return json.dumps(
-        {"output": str(target), "name": arguments.name, **tables, **extras}, allow_nan=False
-    )
+        lines.append(f"Report in {write_report(result, outputs.page, source=spikes)}")
+    names = ["sequences", "events", "units", *["bursts"] * ("replay" in result.parameters)]
+    return "\n".join(lines), {
+        "output": str(outputs.target),
+        "name": outputs.name,
+        **{name: _records(getattr(result, name)) for name in names if arguments.json},
+        "parameters": result.parameters,
+        "warnings": result.warnings,
+    }
+
+
+def _show(text: str, facts: dict[str, Any], arguments: Namespace) -> int:
+    lines = [*summary.reading(facts["parameters"]), text]
+    print(json.dumps(facts, allow_nan=False) if arguments.json else "\n".join(lines))
+    return 0
 
 
 def _records(table: pd.DataFrame) -> list[dict[str, Any]]:

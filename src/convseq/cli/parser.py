@@ -145,6 +145,11 @@ def build_parser() -> argparse.ArgumentParser:
     detect = command("detect", "find the sequences in a file")
     detect.add_argument("file", type=path, metavar="FILE")
     _add_fitting(detect)
+    detect.add_argument(
+        "--replay",
+        action="store_true",
+        help="then scan the time outside the events for replay, and store that as NAME_replay",
+    )
     _add_saving(detect, "convseq")
     _add_reading(detect)
 
@@ -174,7 +179,7 @@ def build_parser() -> argparse.ArgumentParser:
     report.add_argument(
         "--source", type=path, metavar="FILE", help="the spikes, if they have moved"
     )
-    report.add_argument("--csv", type=path, metavar="FOLDER", help="also export the three tables")
+    report.add_argument("--csv", type=path, metavar="FOLDER", help="also export the tables")
 
     batch = command("batch", "run detect on many files in parallel")
     batch.add_argument("files", type=path, nargs="+", metavar="FILE")
@@ -247,7 +252,7 @@ def _add_saving(parser: argparse.ArgumentParser, name: str) -> None:
     group.add_argument(
         "--report", nargs="?", const="", metavar="PAGE", help="also write an HTML report"
     )
-    group.add_argument("--csv", type=path, metavar="FOLDER", help="also export the three tables")
+    group.add_argument("--csv", type=path, metavar="FOLDER", help="also export the tables")
     group.add_argument("--json", action="store_true", help="print JSON in place of the summary")
 
 

@@ -16,7 +16,7 @@ def report(arguments: Namespace) -> int:
     beside = session.path and file.with_name(Path(session.path).name)
     source = arguments.source or own_spikes(result, file, session.path, beside)
     if arguments.csv:
-        csv_paths(arguments.csv, False, [arguments.source], session)
+        csv_paths(arguments.csv, False, [arguments.source], session, "replay" in result.parameters)
     page = write_report(result, arguments.output or file.with_suffix(".html"), source=source)
     print(f"Report in {page}")
     if arguments.csv:

@@ -33,7 +33,8 @@ class Settings:
         Refined method: the most that ``n_sequences="auto"`` looks for.
     surrogates
         Refined method: shuffled copies of the data behind the events' p-values. A recording of
-        over 2,000 windows needs fewer, and gets fewer.
+        over 2,000 windows needs fewer, and gets fewer. A scan for replay shuffles the units' names
+        this many times, and at least three.
     sample_spikes
         Refined method: the most spikes from which the convSeq loss proposes sequences. The
         correlograms, the tests and the scan use all of the recording.

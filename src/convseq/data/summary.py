@@ -107,7 +107,7 @@ def scope(
 ) -> str:
     """What was analysed, and how."""
     share = ""
-    if parameters["applied"] and len(epochs) > 1:
+    if parameters["applied"] and len(epochs) > 1 and len(events):
         held = len(np.unique(np.searchsorted(epochs[:, 0], events["peak_time"], side="right")))
         share = f" {held:,} of the epochs ({held / len(epochs):.0%}) hold an event."
     return (

@@ -3,7 +3,7 @@
 from convseq.plots.behaviour import behaviour_at_phase, event_labels, session
 from convseq.plots.overview import overview, sorted_rasters
 from convseq.plots.rasters import gallery, raster, response
-from convseq.plots.statistics import event_rate, event_speed, loss, null
+from convseq.plots.statistics import event_rate, event_speed, loss, null, replay_share
 from convseq.plots.templates import phase_average, sorted_filter, triggered_average
 
 __all__ = [
@@ -17,6 +17,7 @@ __all__ = [
     "overview",
     "phase_average",
     "raster",
+    "replay_share",
     "response",
     "session",
     "sorted_filter",

@@ -229,12 +229,4 @@ def event_labels(result: Result, source: Any, *, sequence: int = 0, ax: Axes | N
     ax.barh(rows + 0.22, time, 0.3, color="#c8c8c8", label="of time")
     ax.set_yticks(rows, [common.brief(name) for name in groups], parse_math=False)
     ax.set(xlim=(0, 100), ylim=(len(rows) - 0.5, -0.5))
-    ax.legend(
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        ncols=2,
-        frameon=False,
-        fontsize="small",
-        borderaxespad=0,
-    )
-    return ax
+    return common.legend_above(ax)

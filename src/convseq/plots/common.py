@@ -56,6 +56,12 @@ def say(ax: Axes, message: str) -> Axes:
     return ax
 
 
+def legend_above(ax: Axes) -> Axes:
+    place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+    ax.legend(ncols=3, frameon=False, fontsize="small", **place)
+    return ax
+
+
 def units_of(result: Result, sequence: int) -> pd.DataFrame:
     """A sequence's units in order, indexed by their place in the result; perhaps none."""
     check_sequence(result, sequence)

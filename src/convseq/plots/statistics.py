@@ -11,7 +11,9 @@ from matplotlib.ticker import (
 )
 
 from convseq.core.kernel.timeline import covered
+from convseq.data.replay import DIRECTIONS, shown_periods
 from convseq.data.result import Result
+from convseq.data.summary import counted
 from convseq.plots import common
 from convseq.plots.common import GREY, colour
 
@@ -136,6 +138,49 @@ def event_speed(result: Result, *, ax: Axes | None = None) -> Axes:
         ax.yaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
     ax.set_xlim(result.epochs[0, 0], result.epochs[-1, 1])
     return ax
+
+
+def replay_share(result: Result, *, ax: Axes | None = None) -> Axes:
+    """Draw the share of each period's bursts that pass for replay, forward and reverse.
+
+    The black marks are the period's own chance level, with the range of 95% of chance counts.
+
+    Parameters
+    ----------
+    result
+        What a scan with ``speeds`` found.
+    ax
+        The axes to draw on; by default new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    ax, table = common.prepared(ax, "Bursts that pass (%)", ""), shown_periods(result.parameters)
+    if table.empty:
+        return common.say(ax, "No bursts were scored")
+    periods = table[:: len(DIRECTIONS)]
+    for direction, offset, shade in (("forward", -0.19, "#44AA99"), ("reverse", 0.19, "#DDCC77")):
+        own, rows = table[table["direction"] == direction], np.arange(len(periods)) + offset
+        passed, chance, margin = (
+            100 * own[name].to_numpy() / own["n_bursts"].clip(lower=1).to_numpy()
+            for name in ("n_passed", "chance", "margin")
+        )
+        ax.barh(rows, passed, 0.36, color=shade, label=direction)
+        marks = ax.errorbar(
+            chance,
+            rows,
+            xerr=abs(np.array([np.minimum(margin, chance), margin])),
+            fmt="ko",
+            ms=3,
+            lw=1,
+        )
+    marks.set_label("by chance")
+    names = zip(periods["period"], periods["n_bursts"], strict=True)
+    labels = [f"{common.brief(name)}\n{counted(count, 'burst')}" for name, count in names]
+    ax.set_yticks(range(len(labels)), labels, parse_math=False)
+    ax.set(xlim=(0, None), ylim=(len(labels) - 0.5, -0.5))
+    return common.legend_above(ax)
 
 
 def loss(result: Result, *, ax: Axes | None = None) -> Axes:

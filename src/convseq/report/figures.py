@@ -101,6 +101,17 @@ def whole_session(result: Result, spikes: Spikes | None) -> Panels:
     )
 
 
+def replay_share(result: Result, n_periods: int) -> Panels:
+    caption = (
+        "The share of each period's bursts that pass for replay. The black marks show the same "
+        "bursts with the units' names shuffled: the mean, and where 95% of such counts fall."
+    )
+    heights = (0.3 + 0.5 * n_periods,)
+    return Panels(
+        caption, lambda axes: plots.replay_share(result, ax=axes[0]), heights, left=_NAMED_LEFT
+    )
+
+
 def stretch(result: Result, spikes: Spikes | None) -> Panels:
     responses = "the responses, with dashed thresholds and a dot for each event."
     if spikes is None:

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from convseq.analysis.sources import doubts, own_spikes, spikes_in
-from convseq.data import summary
+from convseq.data import replay, summary
 from convseq.data.options import Options, stored_options
 from convseq.data.result import Result, session_of_result
 from convseq.data.spikes import Spikes
@@ -17,7 +17,7 @@ from convseq.report import figures, wording
 from convseq.report.ownership import SIGNATURE, check_page, with_record
 from convseq.system import outputs
 
-_MOST_EVENTS, _MOST_MEMBERS = 2000, 200
+_MOST_EVENTS, _MOST_BURSTS, _MOST_MEMBERS = 2000, 500, 200
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
   max-width: 68rem; margin: 2rem auto; padding: 0 1rem }
@@ -27,7 +27,7 @@ h2 { margin-top: 2.2rem; border-bottom: 1px solid #ddd } p, li { overflow-wrap: 
 .verdict { font-size: 1.35rem; font-weight: 600; margin-bottom: 0 }
 .note { background: #fff6e0; border-left: 4px solid #e69f00; padding: .5rem 1rem; margin: .5rem 0 }
 .methods { background: #f4f4f4; padding: 1rem; user-select: all }
-.scroll { max-height: 26rem; overflow: auto } summary { cursor: pointer }
+.scroll { max-height: 26rem; overflow: auto; margin: 1rem 0 } summary { cursor: pointer }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #eee }
 th { position: sticky; top: 0; background: #fff }
@@ -78,6 +78,8 @@ def _page(result: Result, spikes: Spikes | None) -> str:
         *(f'<p class="note">{escape(note)}</p>' for note in notes),
     ]
     parts += map(_table, summary.tables(sequences, parameters))
+    if n_periods := len(replay.shown_periods(parameters)) // len(replay.DIRECTIONS):
+        parts.append(figure(figures.replay_share(result, n_periods)))
     parts.append(figure(figures.whole_session(result, spikes)))
     if spikes is None:
         parts.append(
@@ -89,7 +91,7 @@ def _page(result: Result, spikes: Spikes | None) -> str:
         parts.append(figure(figures.stretch(result, spikes)))
     for row in summary.grouped(sequences).to_dict("records"):
         parts += _sequence_section(result, spikes, row, options, figure)
-    parts += ["<h2>Events</h2>", *_events_section(result, figure)]
+    parts += ["<h2>Events</h2>", *_events_section(result, figure), *_bursts_section(result)]
     parts += [
         "<h2>Methods</h2>",
         f'<p class="methods">{escape(wording.methods(result, options))}</p>',
@@ -116,7 +118,8 @@ def _sequence_section(
     members = units[(units["sequence"] == k) & units["member"]].sort_values("rank")
     parts = [
         f'<h2><span style="color:{colour(k)}">■</span> Sequence {k}</h2>',
-        f"<p>{escape(wording.in_words(row, options))}</p>",
+        f"<p>{escape(wording.in_words(row, options))}",
+        f"{escape(wording.replay_of(row, result.parameters))}</p>",
     ]
     if len(members):
         parts += map(figure, figures.of_sequence(result, spikes, k, options))
@@ -135,14 +138,24 @@ def _events_section(result: Result, figure: figures.Embedder) -> list[str]:
     events = result.events
     if events.empty:
         return ["<p>There are no events.</p>"]
-    table = events.assign(
-        p_value=events["p_value"].map(summary.p_text), q_value=events["q_value"].map(summary.p_text)
-    )
-    table.columns = [name.replace("_time", " (s)").replace("_value", "") for name in table]
+    return [figure(figures.over_time(result)), _table(_for_reading(events), _MOST_EVENTS)]
+
+
+def _bursts_section(result: Result) -> list[str]:
+    if (passed := result.bursts.query("best or ambiguous")).empty:
+        return []
+    table = _for_reading(passed.sort_values("p_value", kind="stable"))
     return [
-        figure(figures.over_time(result)),
-        _table(table, _MOST_EVENTS),
+        "<h2>Candidate bursts</h2>",
+        "<p>These pass by their own p-values, and the clearest come first. Some do so by chance. "
+        "An ambiguous burst fits several sequences about as well, and has a row for each.</p>",
+        _table(table, _MOST_BURSTS),
     ]
+
+
+def _for_reading(rows: pd.DataFrame) -> pd.DataFrame:
+    table = rows.assign(**{name: rows[name].map(summary.p_text) for name in ("p_value", "q_value")})
+    return table.rename(columns=lambda name: name.replace("_time", " (s)").replace("_value", ""))
 
 
 def _table(table: pd.DataFrame, most: int | None = None) -> str:

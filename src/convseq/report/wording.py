@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from convseq.data import summary
+from convseq.data import replay, summary
 from convseq.data.options import Options
 from convseq.data.result import Result, chains_of
 
@@ -63,6 +63,20 @@ def in_words(row: dict[str, Any], options: Options) -> str:
     )
 
 
+def replay_of(row: dict[str, Any], parameters: dict[str, Any]) -> str:
+    """What a scan says of one sequence's replay, to follow `in_words`."""
+    for own in replay.counts_of(parameters, "sequences").to_dict("records"):
+        if own["sequence"] == row["sequence"]:
+            shown = row["replay_p_value"] <= parameters["alpha"]
+            return (
+                f" Those tests are of the fit. Here its replay is {'' if shown else 'not '}shown "
+                f"(p {summary.p_text(row['replay_p_value'])}): {own['n_passed']:,} of "
+                f"{summary.counted(own['n_bursts'], 'burst')} pass for it, which is "
+                f"{summary.excess_text(own)} more than by chance."
+            )
+    return ""
+
+
 def methods(result: Result, options: Options) -> str:
     parameters = result.parameters
     opening = (
@@ -105,7 +119,16 @@ def _events(options: Options, parameters: dict[str, Any]) -> str:
     )
     if (control := parameters.get("shuffled_names")) is None:
         return f"Events were sought at {speeds}, and tested against templates of shuffled order."
-    return (
+    if "replay" in parameters:
+        return (
+            f"Each burst was scored for a straight sweep along each sequence at {speeds}. Its "
+            "p-value was the larger of two, from shuffles in which its units traded their times "
+            "or their fields. The number of bursts that passed was tested against "
+            f"{control.get('shuffles')} shuffles of the units' names, with a Holm correction over "
+            "sequences. Events were the bursts that passed a weighted Benjamini-Hochberg "
+            "procedure, each given to the sequence that scored best."
+        )
+    return (  # formats 1 and 2
         f"Bursts were searched for paths along each sequence at {speeds}, and had to beat both "
         "shuffles of the members' fields and shuffles of time within each burst. With the units' "
         f"names shuffled, the same scan found {control['mean_events']:.3g} events on average."
