@@ -7,7 +7,7 @@ import argparse
 import os
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from functools import cache, partial
 from multiprocessing import get_context
 
 import numpy as np
@@ -15,7 +15,7 @@ from scipy.ndimage import gaussian_filter1d
 from tables import heading, row
 
 import convseq
-from convseq.simulate import Planted, plant, score
+from convseq.simulate import Planted, plant, run_and_replay, score
 
 UNITS, MEMBERS, SECONDS, WINDOW = 40, 20, 120, 0.3
 
@@ -80,6 +80,38 @@ def one_sequence(window, draw):
     }
 
 
+@cache
+def track():
+    """A fit to runs, and the place cells in their order."""
+    simulation = run_and_replay()
+    fit = convseq.detect_sequences(simulation.spikes, window=4.5, epochs="run", progress=False)
+    return fit, simulation.units.sort_values("latency")["unit_id"].to_numpy()
+
+
+def no_replay(n_cells, draw):
+    """200 bursts, each of a dozen clusters of spikes from some neighbouring cells, in no order."""
+    (fit, cells), rng = track(), np.random.default_rng(draw)
+    trains = [[rng.uniform(0, 200, rng.poisson(200 * r))] for r in rng.lognormal(-0.5, 1, 50)]
+    for second, first in enumerate(rng.integers(len(cells) - n_cells + 1, size=200)):
+        for unit in rng.choice(cells[first : first + n_cells], 12):
+            centre = second + rng.normal(0.5, 0.04)
+            trains[unit].append(rng.normal(centre, 0.005, rng.geometric(0.6)))
+    warnings.simplefilter("ignore")
+    trains = [np.sort(np.concatenate(own)) for own in trains]
+    result = convseq.apply_sequences(fit, trains, speeds="replay", progress=False)
+    return {
+        "A burst at p <= 0.05": (result.bursts["p_value"] <= 0.05).mean(),
+        "A burst at p <= 0.01": (result.bursts["p_value"] <= 0.01).mean(),
+        "Replay in the period": result.sequences["replay_p_value"][0] <= 0.05,
+        "Any event in the period": len(result.events) > 0,
+    }
+
+
+def rows(answers):
+    for claim in answers[0][0]:
+        row(claim, *(f"{np.nanmean([a[claim] for a in own]):.1%}" for own in answers))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=100)
@@ -89,5 +121,6 @@ if __name__ == "__main__":
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         for case in (no_sequence, up_and_down, no_order, one_sequence):
             answers = [list(pool.map(partial(case, window), draws)) for window in (WINDOW, "auto")]
-            for claim in answers[0][0]:
-                row(claim, *(f"{np.nanmean([a[claim] for a in own]):.1%}" for own in answers))
+            rows(answers)
+        heading("False claim of replay", "Bursts of any cells", "Bursts of one place's cells")
+        rows([list(pool.map(partial(no_replay, n_cells), draws)) for n_cells in (30, 7)])

@@ -21,6 +21,7 @@ from convseq.data import intervals
 
 PLACES, STEP, SHUFFLES = 40, 0.02, 500  # the step is in seconds
 LEVEL, NAME_SHUFFLES, ORDERS = 0.05, 5, 20_000
+CONTROLS = 20  # whole scans with the names shuffled, for fits of one or two sequences
 RIPPLE = 0.25  # seconds around each of the T-maze's ripple times
 
 
@@ -129,6 +130,11 @@ def compare(name, fit, trains, bursts, decoder="-"):
     chance = np.mean(
         [rank_order(middles, [*map(rng.permutation, orderings)]) for _ in range(NAME_SHUFFLES)]
     )
+    controls = [
+        scan(fit, [trains[unit] for unit in rng.permutation(len(trains))], bursts).sequences
+        for _ in range(CONTROLS * (len(orderings) <= 2))
+    ]
+    false = sum(own["replay_p_value"].min() <= LEVEL for own in controls)
     row(
         name,
         len(orderings),
@@ -138,6 +144,7 @@ def compare(name, fit, trains, bursts, decoder="-"):
         decoder,
         f"{result.sequences['replay_p_value'].min():.1g}",
         len(result.events),
+        f"{false} of {len(controls)}" if controls else "-",
     )
     return result
 
@@ -229,6 +236,6 @@ def achilles(folder, seed):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     columns = ("Sequences", "Bursts", "convseq", "Rank order", "Decoder")
-    heading("Session", *columns, "Least `replay_p_value`", "Events")
+    heading("Session", *columns, "Least `replay_p_value`", "Events", "False claims")
     for part in (diba_replay, t_maze, arena, achilles):
         part(Path(sys.argv[1]), int([*sys.argv, 0][2]))

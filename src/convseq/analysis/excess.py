@@ -46,19 +46,23 @@ class Counter:
         ]
 
     def against(self, rows: pd.DataFrame, shuffled: np.ndarray) -> dict[str, list[dict[str, Any]]]:
-        """The counts beside those of the shuffles, in the form that a result stores."""
-        groups: list[tuple[dict[str, Any], int]] = [
-            ({"sequence": k}, (rows["sequence"] == k).sum()) for k in self._sequences
-        ] + [
-            ({"period": name, "direction": direction}, mask.sum())
-            for name, mask in self._masks.items()
-            for direction in DIRECTIONS
-        ]
-        counted = [
-            about | stats.excess(n_bursts, n_passed, chance)._asdict()
-            for (about, n_bursts), n_passed, chance in zip(
-                groups, self(rows), shuffled.T, strict=True
-            )
-        ]
+        """The counts beside those of the shuffles, in the form that a result stores.
+
+        A p-value is for replay, which needs both an excess and a direction.
+        """
+        groups: list[tuple[dict[str, Any], int, pd.DataFrame]] = []
+        for k in self._sequences:
+            groups.append(({"sequence": k}, len(own := rows[rows["sequence"] == k]), own))
+        for name, mask in self._masks.items():
+            for direction, sign in DIRECTIONS.items():
+                own = rows[mask[rows["burst"]] & (rows["speed"] * sign >= 0)]
+                groups.append(({"period": name, "direction": direction}, mask.sum(), own))
+        counted = []
+        for (about, n_bursts, own), n_passed, chance in zip(
+            groups, self(rows), shuffled.T, strict=True
+        ):
+            excess = stats.excess(n_bursts, n_passed, chance)
+            p_value = max(excess.p_value, stats.direction_p_value(own))
+            counted.append(about | excess._asdict() | {"p_value": p_value})
         first = len(self._sequences)
         return {"sequences": counted[:first], "periods": counted[first:]}

@@ -14,6 +14,7 @@ from convseq.analysis.scan import Scanning
 from convseq.core.kernel.timeline import Recording
 from convseq.core.model.timing import Template
 from convseq.core.scan.bursts import find_bursts
+from convseq.core.scan.halves import agreement
 from convseq.core.scan.replay import Reader, reader_of
 from convseq.core.stats import replay as stats
 from convseq.core.stats.event import Chance
@@ -37,6 +38,12 @@ def speeds_for(options: Options, duration: float) -> np.ndarray:
     return np.r_[np.negative(speeds[::-1]), speeds]
 
 
+def ordered(fit: Result) -> pd.Series:
+    """Which sequences can be replayed."""
+    sequences = fit.sequences
+    return sequences["significant"] & (sequences["order_p_value"] <= fit.parameters["alpha"])
+
+
 def scan_replays(
     fit: Result, templates: dict[int, Template], job: Scanning, periods: Mapping[str, np.ndarray]
 ) -> Result:
@@ -47,7 +54,9 @@ def scan_replays(
     options, runner, sequences = job.options, job.runner, fit.sequences
     runner.enter("Finding bursts", 0)
     spans, readers = _readers(fit, templates, job)
-    scan.note_lost(sequences, readers, job)
+    scan.note_lost(sequences, templates, job)
+    if assemblies := np.flatnonzero(sequences["significant"] & ~ordered(fit)).tolist():
+        job.notes.append(f"Sequences {assemblies} have no order to replay, and were not sought.")
     runner.enter("Testing each burst", 0.05)
     found = runner.map(partial(_read, options.seed, 0), readers.items())
     rows = _judged(found, options.alpha)
@@ -89,7 +98,7 @@ def _readers(
     """
     sequences, units, options = fit.sequences, fit.units, job.options
     member = units["member"].to_numpy().reshape(len(sequences), len(fit.unit_ids))
-    wanted = sequences[sequences["significant"] & sequences["sequence"].isin(templates)]
+    wanted = sequences[ordered(fit) & sequences["sequence"].isin(templates)]
     spans, tasks = np.empty((0, 2), np.int64), dict[int, Any]()
     for _, group in wanted.groupby(wanted["window"] * (options.speeds != "replay")):
         speeds = {k: speeds_for(options, group["duration"][k]) for k in group["sequence"]}
@@ -112,7 +121,7 @@ def _read(seed: int, shuffle: int, task: tuple[int, Reader]) -> dict[str, np.nda
     """The columns of one sequence's bursts. Shuffle 0 leaves the names as they are."""
     (k, reader), rng = task, np.random.default_rng([seed, shuffle, task[0]])
     own = reader.shuffled(rng).read(_ENOUGH_SHUFFLED, rng) if shuffle else reader.read(_ENOUGH, rng)
-    return {
+    columns = {
         "burst": reader.scored,
         "sequence": np.full(len(reader.scored), k),
         "n_active": reader.n_active,
@@ -120,10 +129,13 @@ def _read(seed: int, shuffle: int, task: tuple[int, Reader]) -> dict[str, np.nda
         "speed": reader.speeds[own.pace],
         "p_value": own.p_value,
     }
+    if not shuffle:
+        columns["agreement"] = agreement(reader.bursts, reader.odds, reader.paces, rng)
+    return columns
 
 
 def _judged(found: list[dict[str, np.ndarray]], alpha: float) -> pd.DataFrame:
-    names = ["burst", "sequence", "n_active", "score", "speed", "p_value"]
+    names = ["burst", "sequence", "n_active", "score", "speed", "p_value", "agreement"]
     blank = pd.DataFrame(np.empty((0, len(names)), np.int64), columns=names)
     return stats.judged(pd.concat([*map(pd.DataFrame, found), blank], ignore_index=True), alpha)
 

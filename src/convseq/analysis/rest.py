@@ -7,37 +7,37 @@ from typing import Any
 import numpy as np
 
 from convseq.analysis.apply import apply_sequences
-from convseq.analysis.replay import REPLAY_SECONDS
+from convseq.analysis.replay import REPLAY_SECONDS, ordered
 from convseq.data import intervals
 from convseq.data.result import Result
 from convseq.data.spikes import Spikes
-from convseq.errors import ConvSeqError, ConvSeqWarning, listing, warn
+from convseq.errors import ConvSeqError, ConvSeqWarning, warn
 
 # An animal still moves just outside a run, and theta sequences then look like replay.
 _MARGIN, _LONGEST_MARGIN = 0.25, 1.0  # of the sequence's duration, and in seconds
 
 
 def scan_rest(fit: Result, spikes: Spikes, **options: Any) -> Result:
-    """Seek the fit's slow, ordered sequences in the whole source, outside their own events.
+    """Seek the fit's slow sequences in the whole source, outside their own events.
 
-    The events of a fast sequence or an assembly may be the very bursts that hold replay. So those
-    are sought, and their events left out, only in a fit that has nothing else.
+    The events of a fast sequence may be the very bursts that hold replay. So it is sought, and its
+    events are left out, only in a fit that has no slow one.
     """
     sequences = fit.sequences
-    slow = sequences["significant"] & (sequences["duration"] > REPLAY_SECONDS.max())
-    slow &= sequences["order_p_value"] <= fit.parameters["alpha"]
-    sought = slow if slow.any() else sequences["significant"]
+    slow = ordered(fit) & (sequences["duration"] > REPLAY_SECONDS.max())
+    sought = slow if slow.any() else ordered(fit)
+    fast = ordered(fit) & ~sought
     events = fit.events[sought.to_numpy()[fit.events["sequence"]]]
     margins = np.minimum(_MARGIN * sequences["duration"], _LONGEST_MARGIN).to_numpy()
     taken = events[["start_time", "stop_time"]] + np.outer(margins[events["sequence"]], [-1, 1])
     if not len(rest := intervals.subtract(spikes.epochs, intervals.union(taken.to_numpy()))):
         raise ConvSeqError("The fit's events leave no time to scan. Use apply on other data.")
-    only = replace(fit, sequences=sequences.assign(significant=sought))
+    only = replace(fit, sequences=sequences.assign(significant=sequences["significant"] & ~fast))
     with warnings.catch_warnings(action="ignore", category=ConvSeqWarning):
         scan = apply_sequences(only, spikes, epochs=rest, speeds="replay", **options)
     notes = list(scan.warnings)
-    if others := sequences.loc[sequences["significant"] & ~sought, "sequence"].tolist():
-        notes.append(f"Brief or unordered sequences were not sought: {listing(others, 8)}.")
+    if others := np.flatnonzero(fast).tolist():
+        notes.append(f"Sequences {others} are as brief as replay, and were not sought.")
     warn([note for note in notes if note not in fit.warnings])
     sequences = scan.sequences.assign(significant=sequences["significant"])
     return replace(scan, sequences=sequences, warnings=tuple(notes))

@@ -65,7 +65,7 @@ def verdict(sequences: pd.DataFrame, parameters: dict[str, Any]) -> str:
 def _replay_verdict(sequences: pd.DataFrame, parameters: dict[str, Any]) -> str:
     """Whether the scanned time holds replay, to go before the count of single events."""
     periods, alpha = replay.counts_of(parameters, "periods"), parameters["alpha"]
-    if periods.empty or not sequences["significant"].any():
+    if replay.counts_of(parameters, "sequences").empty:
         return ""
     if not (whole := periods.to_dict("records")[0])["n_bursts"]:
         return "No burst had enough active units to be tested for replay. "
@@ -74,13 +74,15 @@ def _replay_verdict(sequences: pd.DataFrame, parameters: dict[str, Any]) -> str:
         answer = f"There is replay of sequence{'s' * (len(shown) > 1)} {listing(shown, 8)}"
     elif whole["p_value"] <= alpha:
         answer = "There is replay, though no single sequence shows it"
+    elif whole["excess"] > whole["margin"]:
+        answer = "The cells are reactivated, but no direction is shown, so it may not be replay"
     else:
         answer = "No more replay than chance is shown"
     return (
         f"{answer}. Of {counted(whole['n_bursts'], 'burst')}, {whole['n_passed']:,} pass at "
         f"p <= {alpha:g}, against {whole['chance']:,.0f} by chance: an excess of "
         f"{round(whole['excess']):,} (95% interval {_interval(whole)}; "
-        f"p {p_text(whole['p_value'])}). Clear by themselves: "
+        f"replay p {p_text(whole['p_value'])}). Clear by themselves: "
     )
 
 
@@ -154,7 +156,7 @@ def _periods_table(parameters: dict[str, Any]) -> pd.DataFrame:
             "pass": f"{row['n_passed'] / max(row['n_bursts'], 1):.1%}",
             "by chance": f"{row['chance'] / max(row['n_bursts'], 1):.1%}",
             "excess (95% interval)": excess_text(row),
-            "p": p_text(row["p_value"]),
+            "replay p": p_text(row["p_value"]),
         }
         for row in replay.shown_periods(parameters).to_dict("records")
     )

@@ -122,10 +122,11 @@ def _events(options: Options, parameters: dict[str, Any]) -> str:
     if "replay" in parameters:
         return (
             f"Each burst was scored for a straight sweep along each sequence at {speeds}. Its "
-            "p-value was the larger of two, from shuffles in which its units traded their times "
-            "or their fields. The number of bursts that passed was tested against "
-            f"{control.get('shuffles')} shuffles of the units' names, with a Holm correction over "
-            "sequences. Events were the bursts that passed a weighted Benjamini-Hochberg "
+            "p-value came from shuffles in which its units traded their times or their fields. "
+            f"Replay required that more bursts passed than in {control.get('shuffles')} shuffles "
+            "of the units' names, and that random halves of each burst's units agreed on its "
+            "direction, with a Holm correction over sequences. Events were the bursts that "
+            "passed a weighted Benjamini-Hochberg "
             "procedure, each given to the sequence that scored best."
         )
     return (  # formats 1 and 2

@@ -36,12 +36,16 @@ class Bursts(NamedTuple):
 
 
 class Sweeps(NamedTuple):
-    """For each burst: its score and its odds of a sweep in nats, its best pace, and its p-value."""
+    """For each burst: its score and its odds of a sweep in nats, its best pace, and its p-value.
+
+    `leaning` is the chance that a sweep would run forward, less that of the reverse.
+    """
 
     score: np.ndarray
     nats: np.ndarray
     pace: np.ndarray
     p_value: np.ndarray
+    leaning: np.ndarray
 
 
 def sweeps(
@@ -55,20 +59,25 @@ def sweeps(
     # Each part of a place gets a row, so that one spike's odds for all lines lie side by side.
     by_part = odds.reshape(-1, PLACES, FINE).transpose(0, 2, 1)[:, ::-1].ravel()
     # A cell's spikes come in clusters, so n of them count as the root of n.
-    counts, kinds = np.unique(np.diff(bursts.starts), return_inverse=True)
-    table = (by_part ** (counts[:, None] ** -0.5)).ravel()
+    counts = np.diff(bursts.starts)
+    distinct, kinds = np.unique(counts, return_inverse=True)
+    table = (by_part ** (distinct[:, None] ** -0.5)).ravel()
+    centres = np.add.reduceat(bursts.times, bursts.starts[:-1]) / counts
     hop = PLACES / np.exp(np.log(np.abs(paces)).mean()) / _HOPS
-    found = _tested(*bursts, kinds * len(odds), table, paces, hop, PLACES, enough, rng)
-    return Sweeps(found[0], found[1], found[2].astype(np.int64), found[3])
+    found = np.ones((5, len(bursts.lengths)))
+    rows = kinds * len(odds)
+    _test(*bursts, centres, rows, table, paces, hop, PLACES, enough, rng, found)
+    return Sweeps(found[0], found[1], found[2].astype(np.int64), found[3], found[4])
 
 
 @vectorised
-def _tested(
+def _test(
     lengths: np.ndarray,
     firsts: np.ndarray,
     units: np.ndarray,
     starts: np.ndarray,
-    all_times: np.ndarray,
+    times: np.ndarray,
+    centres: np.ndarray,
     rows: np.ndarray,
     odds: np.ndarray,
     paces: np.ndarray,
@@ -76,54 +85,59 @@ def _tested(
     places: int,
     enough: int,
     rng: np.random.Generator,
-) -> np.ndarray:
-    """Besag and Clifford's sequential test, against two nulls. The larger p-value counts.
+    found: np.ndarray,
+) -> None:
+    """Besag and Clifford's sequential test. Trains trade their mean times and fields in turn.
 
-    In one the trains trade their mean times, and in the other their fields. Each alone passes too
-    many of some real bursts, since fast units have both flat fields and central times.
+    Either alone passes too many of some real bursts, where fast units have flat fields and
+    central times. Draw 0 is the burst as it is.
     """
-    found, means, beaten = np.ones((4, len(lengths))), np.empty(len(paces)), np.zeros(2)
+    means, edges = np.empty(len(paces)), np.zeros(len(paces) + 1, np.int64)
     for burst in range(len(lengths)):
         length, first, last = lengths[burst], firsts[burst], firsts[burst + 1]
-        times, counts = all_times[starts[first] : starts[last]], np.diff(starts[first : last + 1])
-        trains, own, row = (
-            np.repeat(np.arange(last - first), counts),
-            units[first:last],
-            rows[first:last],
-        )
-        centres = np.bincount(trains, times) / counts
-        fields = (row + own)[trains] * FINE * places
-        edges = np.zeros(len(paces) + 1, np.int64)
-        edges[1:] = np.cumsum((places + 1 + np.abs(paces) * length).astype(np.int64))
+        for pace in range(len(paces)):
+            edges[pace + 1] = edges[pace] + places + int(abs(paces[pace]) * length) + 1
         lines, hops = np.empty(edges[-1]), np.empty((int(length / hop) + 1) * places)
-        stays, moved, swapped = np.empty(len(hops)), times.copy(), fields.copy()
-
-        nats = _swept(times, fields, odds, length, paces, places, edges, lines, means)
-        score = nats - _stayed(times, fields, odds, hop, places, hops, stays)
-        found[0, burst], found[1, burst], found[2, burst] = score, nats, means.argmax()
-        dealt, draws, highest, total, squares = np.arange(last - first), 0, -np.inf, 0.0, 0.0
-        beaten[:] = 0
-        while beaten.max() < enough and draws < _MOST_DRAWS:
-            for train in range(1, len(dealt)):
-                other = int(rng.random() * (train + 1))
-                dealt[train], dealt[other] = dealt[other], dealt[train]
-            for spike, train in enumerate(trains):
-                shift = centres[dealt[train]] - centres[train]
-                moved[spike] = min(max(times[spike] + shift, 0), length)
-                swapped[spike] = (row[train] + own[dealt[train]]) * FINE * places
-            for null, (when, where) in enumerate(((moved, fields), (times, swapped))):
-                drawn = _swept(when, where, odds, length, paces, places, edges, lines, means)
-                drawn -= _stayed(when, where, odds, hop, places, hops, stays)
-                beaten[null] += drawn >= score - _TIE
+        stays, moved = np.empty(len(hops)), np.empty(starts[last] - starts[first])
+        fields, dealt = np.zeros(len(moved), np.int64), np.zeros(last - first, np.int64)
+        score, beaten, highest, total, squares = 0.0, 0, -np.inf, 0.0, 0.0
+        for draw in range(_MOST_DRAWS + 1):
+            for n in range(len(dealt)):
+                other = int(rng.random() * (n + 1)) if draw else n
+                dealt[n] = dealt[other]
+                dealt[other] = first + n
+            for train in range(first, last):
+                partner = dealt[train - first]
+                timed, placed = (train, partner) if draw % 2 else (partner, train)
+                for spike in range(starts[train], starts[train + 1]):
+                    time = times[spike] + (centres[timed] - centres[train])
+                    moved[spike - starts[first]] = min(max(time, 0), length)
+                    fields[spike - starts[first]] = (rows[train] + units[placed]) * FINE * places
+            nats = _swept(moved, fields, odds, length, paces, places, edges, lines, means)
+            drawn = nats - _stayed(moved, fields, odds, hop, places, hops, stays)
+            if draw:
+                beaten += drawn >= score - _TIE
                 highest, total, squares = max(highest, drawn), total + drawn, squares + drawn**2
-            draws += 1
-        most = beaten.max()
-        if draws:
-            found[3, burst] = most / draws if most == enough else (most + 1) / (draws + 1)
-        if draws and not most:  # as an exponential tail, which is heavier than the true one
-            spread = max(squares / (2 * draws) - (total / (2 * draws)) ** 2, _TIE) ** 0.5
+            else:
+                score = found[0, burst] = drawn
+                found[1, burst], found[2, burst] = nats, means.argmax()
+                found[4, burst] = _leaning(paces, means)
+            if beaten == enough:
+                break
+        if draw:
+            found[3, burst] = beaten / draw if beaten == enough else (beaten + 1) / (draw + 1)
+        if draw and not beaten:  # as an exponential tail, which is heavier than the true one
+            spread = max(squares / draw - (total / draw) ** 2, _TIE) ** 0.5
             found[3, burst] *= max(np.exp((highest - score) / spread), 1 / _HUGE)
-    return found
+
+
+@vectorised
+def _leaning(paces: np.ndarray, means: np.ndarray) -> float:
+    signed, total = 0.0, 1 / _HUGE
+    for pace in range(len(paces)):
+        odds = min(means[pace], _HUGE)
+        signed, total = signed + (odds if paces[pace] > 0 else -odds), total + odds
+    return signed / total
 
 
 @vectorised

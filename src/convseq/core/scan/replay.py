@@ -54,9 +54,12 @@ class Reader:
         """With the units' names dealt anew, alike in all bursts."""
         return replace(self, odds=rng.permutation(self.odds))
 
+    @property
+    def paces(self) -> np.ndarray:
+        return self.speeds * PLACES / self.template.chain.length
+
     def read(self, enough: int, rng: np.random.Generator) -> Sweeps:
-        paces = self.speeds * PLACES / self.template.chain.length
-        return sweeps(self.bursts, self.odds, paces, enough, rng)
+        return sweeps(self.bursts, self.odds, self.paces, enough, rng)
 
     def passing(self, burst: int, forward: bool, phases: np.ndarray) -> np.ndarray:
         """Bins into a burst at which its path passes each phase; NaN where it does not."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtr, stdtrit
+from scipy.special import ndtr, stdtr, stdtrit
 
 from convseq.core.stats.event import q_values, strict_q_values
 
@@ -60,6 +60,13 @@ class Excess(NamedTuple):
     chance: float
     margin: float
     p_value: float
+
+
+def direction_p_value(rows: pd.DataFrame) -> float:
+    """For the claim that halves of bursts agree on a direction more often than they disagree."""
+    by_burst = rows.groupby("burst")["agreement"].sum().to_numpy(float)
+    size = np.linalg.norm(by_burst)
+    return float(ndtr(-by_burst.sum() / size)) if size else 1.0
 
 
 def excess(n_bursts: int, n_passed: int, shuffled: np.ndarray) -> Excess:

@@ -1,0 +1,33 @@
+"""Whether two halves of a burst's units point the same way along a sequence.
+
+Cells of one place that fire together pass a test of order too often. They have no direction,
+though, so their halves agree as often as not.
+"""
+
+import numpy as np
+
+from convseq.core.scan.lines import Bursts, sweeps
+
+_DEALS = 16
+
+
+def agreement(
+    bursts: Bursts, odds: np.ndarray, paces: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """For each burst, from -1 to 1: the mean product of its random halves' leanings."""
+    both_ways, total = np.union1d(paces, -paces), np.zeros(len(bursts.lengths))
+    for _ in range(_DEALS):
+        leaning = sweeps(_halved(bursts, rng), odds, both_ways, 0, rng).leaning
+        total += leaning[::2] * leaning[1::2]
+    return total / _DEALS
+
+
+def _halved(bursts: Bursts, rng: np.random.Generator) -> Bursts:
+    """Each burst as two, between which its trains are dealt."""
+    lengths, firsts, units, starts, times = bursts
+    order = np.lexsort((rng.random(len(units)), np.repeat(firsts[:-1], np.diff(firsts))))
+    counts = np.diff(starts)[order]
+    dealt = np.r_[0, counts.cumsum()]
+    spikes = np.repeat(starts[order] - dealt[:-1], counts) + np.arange(len(times))
+    halves = np.sort(np.r_[firsts, (firsts[:-1] + firsts[1:]) // 2])
+    return Bursts(np.repeat(lengths, 2), halves, units[order], dealt, times[spikes])
