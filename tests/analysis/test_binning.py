@@ -166,6 +166,7 @@ def test_bad_sources_are_named(source, options, message):
         (1, [[0, np.nan]], "NaN"),
         (1, [1, 2, 3], "start, stop"),
         (1, [], "no time"),
+        (1, {"start": [0, 4], "stop": [2, 6]}, "looks like columns"),
         (1e-9, None, "bins .*GiB"),
         (0, None, "positive"),
         (1 * pq.m, None, "unit of time"),

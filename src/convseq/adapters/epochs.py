@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from convseq.adapters.load import as_seconds
-from convseq.adapters.tables.epochs import epochs_in
+from convseq.adapters.tables.epochs import are_columns, epochs_in
 from convseq.data import intervals
 from convseq.data.spikes import Spikes, with_notes
 from convseq.errors import ConvSeqError, listing
@@ -41,7 +41,14 @@ def _parts(spikes: Spikes, epochs: Any) -> Mapping[Any, Any]:
     if isinstance(epochs, str) and epochs not in spikes.named_epochs:
         names = epochs.split(",")
         return {name: name for name in names} if spikes.named_epochs.keys() >= set(names) else {}
-    return epochs if isinstance(epochs, Mapping) else {}
+    if not isinstance(epochs, Mapping):
+        return {}
+    if are_columns(list(map(str, epochs))):
+        raise ConvSeqError(
+            "A dict of epochs names periods, but this one looks like columns. Give columns as a "
+            "DataFrame, or rename the periods."
+        )
+    return epochs
 
 
 def _table(spikes: Spikes, epochs: Any) -> Any:

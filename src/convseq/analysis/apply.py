@@ -63,7 +63,8 @@ def apply_sequences(
     Result
         New events and responses, in seconds on the source's clock. The filters, the units and
         the sequences' p-values are those of the fit. With `speeds` it also has ``bursts`` and
-        ``sequences.replay_p_value``, and its summary gives the excess over chance.
+        ``sequences.replay_p_value``, and its summary gives the excess over chance. Sequences with
+        no order are then not sought.
     """
     options = replace(stored_options(result.parameters), applied=True, speeds=None)
     if speeds is not None:

@@ -72,7 +72,7 @@ def detect_sequences(
         How many sequences to fit. "auto" keeps the significant ones, which may be none.
     epochs
         The time to analyse: (n, 2) seconds, a host's interval object, a DataFrame or CSV file of
-        starts and stops, or the name of an NWB interval table or epoch tag.
+        starts and stops, the name of an NWB interval table or epoch tag, or a dict of these.
     units
         A list of ids, or a query on the unit metadata such as ``"quality == 'good'"``.
     method

@@ -41,6 +41,11 @@ def epochs_in(source: Path | pd.DataFrame) -> np.ndarray:
     return np.c_[start, stop if stops else start + stop]
 
 
+def are_columns(labels: list[str]) -> bool:
+    """Whether these names could head a table of epochs."""
+    return bool(_named(_STARTS, labels) and _named(f"{_STOPS}|{_LENGTHS}", labels))
+
+
 def _named(words: str, labels: list[str]) -> list[str]:
     """The names that are one of these words, or else that hold one. Seconds come before frames."""
     form = re.compile(f"(t|times?)?({words})s?(times?)?")

@@ -15,7 +15,8 @@ FINE = 4  # parts of a place, in which fields are read
 _HOPS = 8  # in a sweep at the typical pace; a stay at one place begins and ends at a hop
 _LONGEST_STAY = 5  # hops
 _STAY_WEIGHT = 0.5  # 1 would also lose the short sweeps through wide fields
-_MOST_DRAWS = 2000
+_MOST_DRAWS = 10_000  # fewer leave it to the seed which bursts pass a false discovery rate
+_ROUND, _CLEAR = 1000, 1e-5  # after each so many draws, a p-value this low ends the test
 _HUGE = 1e300
 _TIE = 1e-9  # nats
 
@@ -123,12 +124,15 @@ def _test(
                 found[1, burst], found[2, burst] = nats, means.argmax()
                 found[4, burst] = _leaning(paces, means)
             if beaten == enough:
+                found[3, burst] = beaten / draw if draw else 1
                 break
-        if draw:
-            found[3, burst] = beaten / draw if beaten == enough else (beaten + 1) / (draw + 1)
-        if draw and not beaten:  # as an exponential tail, which is heavier than the true one
-            spread = max(squares / draw - (total / draw) ** 2, _TIE) ** 0.5
-            found[3, burst] *= max(np.exp((highest - score) / spread), 1 / _HUGE)
+            if draw and not draw % _ROUND:
+                found[3, burst] = (beaten + 1) / (draw + 1)
+                if not beaten:  # as an exponential tail, which is heavier than the true one
+                    spread = max(squares / draw - (total / draw) ** 2, _TIE) ** 0.5
+                    found[3, burst] *= max(np.exp((highest - score) / spread), 1 / _HUGE)
+                if found[3, burst] < _CLEAR:
+                    break
 
 
 @vectorised
