@@ -129,7 +129,7 @@ def test_cells_of_one_place_that_fire_together_are_not_replay(fit, cells):
     strays = rest(rng, [[]] * 600, stray=6)
     result = scanned(fit, [np.sort(np.r_[a, b]) for a, b in zip(trains, strays, strict=True)], 600)
     assert result.events.empty and result.sequences["replay_p_value"][0] > 0.05
-    assert repr(result).startswith("The cells are reactivated, but no direction")
+    assert repr(result).startswith("More bursts pass than by chance, but no direction")
 
 
 def test_more_stray_spikes_are_estimated_as_more(fit, cells):

@@ -75,7 +75,9 @@ def _replay_verdict(sequences: pd.DataFrame, parameters: dict[str, Any]) -> str:
     elif whole["p_value"] <= alpha:
         answer = "There is replay, though no single sequence shows it"
     elif whole["excess"] > whole["margin"]:
-        answer = "The cells are reactivated, but no direction is shown, so it may not be replay"
+        answer = (
+            "More bursts pass than by chance, but no direction is shown, so it may not be replay"
+        )
     else:
         answer = "No more replay than chance is shown"
     return (
