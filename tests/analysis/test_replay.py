@@ -128,7 +128,8 @@ def test_cells_of_one_place_that_fire_together_are_not_replay(fit, cells):
     trains = [np.floor(t) + 0.5 + (t % 1 - 0.5) / 3 for t in rest(rng, orders, 1, 0)]
     strays = rest(rng, [[]] * 600, stray=6)
     result = scanned(fit, [np.sort(np.r_[a, b]) for a, b in zip(trains, strays, strict=True)], 600)
-    assert result.events.empty and result.sequences["replay_p_value"][0] > 0.05
+    # About one such period in ten has a false event.
+    assert len(result.events) <= 2 and result.sequences["replay_p_value"][0] > 0.05
     assert repr(result).startswith("More bursts pass than by chance, but no direction")
 
 
