@@ -71,7 +71,6 @@ def scan_replays(
     replay = counter.against(rows, np.array(counts))
     for own, reader in zip(replay["sequences"], readers.values(), strict=True):
         own["stray"] = reader.stray
-    sequences["replay_p_value"] = np.nan
     sequences.loc[list(readers), "replay_p_value"] = holm(
         np.array([own["p_value"] for own in replay["sequences"]])
     )

@@ -23,10 +23,10 @@ def scan_rest(fit: Result, spikes: Spikes, **options: Any) -> Result:
     The events of a fast sequence may be the very bursts that hold replay. So it is sought, and its
     events are left out, only in a fit that has no slow one.
     """
-    sequences = fit.sequences
-    slow = ordered(fit) & (sequences["duration"] > REPLAY_SECONDS.max())
-    sought = slow if slow.any() else ordered(fit)
-    fast = ordered(fit) & ~sought
+    sequences, replayable = fit.sequences, ordered(fit)
+    slow = replayable & (sequences["duration"] > REPLAY_SECONDS.max())
+    sought = slow if slow.any() else replayable
+    fast = replayable & ~sought
     events = fit.events[sought.to_numpy()[fit.events["sequence"]]]
     margins = np.minimum(_MARGIN * sequences["duration"], _LONGEST_MARGIN).to_numpy()
     taken = events[["start_time", "stop_time"]] + np.outer(margins[events["sequence"]], [-1, 1])

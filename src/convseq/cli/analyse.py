@@ -31,6 +31,7 @@ class _Outputs(NamedTuple):
     name: str
     page: Path | None
     tables: Path | None
+    has_bursts: bool
 
 
 def detect(arguments: Namespace) -> int:
@@ -125,11 +126,8 @@ def _prepare(
 
             paths.append(check_page(own.page, inputs, session))
         if own.tables:
-            replay = bool(arguments.speeds) if fit else own is not planned[0]
-            paths += [
-                own.tables,
-                *csv_paths(own.tables, arguments.overwrite, inputs, session, replay),
-            ]
+            tables = csv_paths(own.tables, arguments.overwrite, inputs, session, own.has_bursts)
+            paths += [own.tables, *tables]
     check_distinct(paths)
     warn(spikes.warnings)
     return spikes, planned
@@ -141,10 +139,10 @@ def _planned(arguments: Namespace, target: Path) -> list[_Outputs]:
     if arguments.report is not None:
         suffix = ".html" if name == "convseq" else f".{name}.html"
         page = Path(arguments.report or target.with_suffix(suffix))
-    planned = [_Outputs(target, name, page, tables)]
+    planned = [_Outputs(target, name, page, tables, bool(getattr(arguments, "speeds", None)))]
     if getattr(arguments, "replay", False):
         page = page and page.parent / f"{page.stem}.replay{page.suffix}"
-        planned.append(_Outputs(target, f"{name}_replay", page, tables and tables / "replay"))
+        planned.append(_Outputs(target, f"{name}_replay", page, tables and tables / "replay", True))
     return planned
 
 
@@ -163,7 +161,7 @@ def _finish(
 
         bar.set_description_str("Drawing the report")
         lines.append(f"Report in {write_report(result, outputs.page, source=spikes)}")
-    names = ["sequences", "events", "units", *["bursts"] * ("replay" in result.parameters)]
+    names = ["sequences", "events", "units", *["bursts"] * outputs.has_bursts]
     return "\n".join(lines), {
         "output": str(outputs.target),
         "name": outputs.name,

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from convseq.analysis.sources import doubts, own_spikes, spikes_in
+from convseq.core.stats.replay import contenders
 from convseq.data import replay, summary
 from convseq.data.options import Options, stored_options
 from convseq.data.result import Result, session_of_result
@@ -142,7 +143,7 @@ def _events_section(result: Result, figure: figures.Embedder) -> list[str]:
 
 
 def _bursts_section(result: Result) -> list[str]:
-    if (passed := result.bursts.query("best or ambiguous")).empty:
+    if (passed := contenders(result.bursts)).empty:
         return []
     table = _for_reading(passed.sort_values("p_value", kind="stable"))
     return [

@@ -126,8 +126,8 @@ def _events(options: Options, parameters: dict[str, Any]) -> str:
             f"Replay required that more bursts passed than in {control.get('shuffles')} shuffles "
             "of the units' names, and that random halves of each burst's units agreed on its "
             "direction, with a Holm correction over sequences. Events were the bursts that "
-            "passed a weighted Benjamini-Hochberg "
-            "procedure, each given to the sequence that scored best."
+            "passed a weighted Benjamini-Hochberg procedure, each given to the sequence that "
+            "scored best."
         )
     return (  # formats 1 and 2
         f"Bursts were searched for paths along each sequence at {speeds}, and had to beat both "

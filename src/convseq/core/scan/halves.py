@@ -6,6 +6,7 @@ though, so their halves agree as often as not.
 
 import numpy as np
 
+from convseq.core.kernel.timeline import ragged_range
 from convseq.core.scan.lines import Bursts, sweeps
 
 _DEALS = 16
@@ -26,8 +27,7 @@ def _halved(bursts: Bursts, rng: np.random.Generator) -> Bursts:
     """Each burst as two, between which its trains are dealt."""
     lengths, firsts, units, starts, times = bursts
     order = np.lexsort((rng.random(len(units)), np.repeat(firsts[:-1], np.diff(firsts))))
-    counts = np.diff(starts)[order]
-    dealt = np.r_[0, counts.cumsum()]
-    spikes = np.repeat(starts[order] - dealt[:-1], counts) + np.arange(len(times))
+    spikes, _ = ragged_range(starts[order], starts[order + 1])
+    dealt = np.r_[0, np.diff(starts)[order].cumsum()]
     halves = np.sort(np.r_[firsts, (firsts[:-1] + firsts[1:]) // 2])
     return Bursts(np.repeat(lengths, 2), halves, units[order], dealt, times[spikes])
