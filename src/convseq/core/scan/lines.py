@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from convseq.core.kernel.compiled import vectorised
+from convseq.core.kernel.compiled import compiled
 
 PLACES = 32  # along a sequence; the lines of one pace lie a place apart
 FINE = 4  # parts of a place, in which fields are read
@@ -71,7 +71,8 @@ def sweeps(
     return Sweeps(found[0], found[1], found[2].astype(np.int64), found[3], found[4])
 
 
-@vectorised
+# Not `vectorised`: a first run would then add in another order than one from the cache.
+@compiled
 def _test(
     lengths: np.ndarray,
     firsts: np.ndarray,
@@ -135,7 +136,7 @@ def _test(
                     break
 
 
-@vectorised
+@compiled
 def _leaning(paces: np.ndarray, means: np.ndarray) -> float:
     signed, total = 0.0, 1 / _HUGE
     for pace in range(len(paces)):
@@ -144,7 +145,7 @@ def _leaning(paces: np.ndarray, means: np.ndarray) -> float:
     return signed / total
 
 
-@vectorised
+@compiled
 def _swept(
     times: np.ndarray,
     fields: np.ndarray,
@@ -177,7 +178,7 @@ def _swept(
     return float(np.log(min(max(mean, 1 / _HUGE), _HUGE)))
 
 
-@vectorised
+@compiled
 def _stayed(
     times: np.ndarray,
     fields: np.ndarray,
