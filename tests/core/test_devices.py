@@ -12,9 +12,11 @@ import convseq
 from convseq.analysis import binning
 from convseq.core.kernel import runner, tally
 from convseq.core.kernel.bags import BagKernel
-from convseq.core.model import rates
+from convseq.core.kernel.lanes import room
 from convseq.core.model.counts import FOLDS, counts_of
+from convseq.core.model.reading import read
 from convseq.core.model.scene import scene_of
+from convseq.core.model.transitions import Transitions
 from convseq.core.published.excerpt import cut
 from convseq.core.published.filters import random_filters
 from convseq.core.published.objective import Objective
@@ -75,13 +77,16 @@ def test_passes_over_the_spikes_stay_on_the_device_until_their_answer(simulation
 def test_the_joint_models_likelihood_stays_on_the_device(simulation):
     recording, _ = binning.recording_of(convseq.bin_spikes(simulation.spikes, 0.004))
     counts = counts_of(scene_of(recording, 100, "cpu"), recording.epochs, 4)
-    counts, totals = replace(counts, device=META), torch.empty((FOLDS, 12, 31), device=META)
+    table = room(FOLDS * 31, 32)
+    table[:] = np.random.default_rng(0).normal(0, 0.3, table.shape)
     with Strict():
-        units = rates.Units(*torch.empty((2, 30), device=META))
-        chain = rates.of_chains([rates.others(totals)], units)[0]
-        parts = [chain, rates.orderless(chain, 6, units), rates.state_ratios(totals, units)]
-        logs = counts.times(rates.table_of(torch.cat(parts, 1), units).mT)
-    assert logs.is_meta and logs.shape == (len(counts), 36)
+        logs = replace(counts, device=META).times(table)
+    assert logs.is_meta and logs.shape == (len(counts), 32)
+    graph = Transitions.among(8).with_chains([-1], [9]).moves([24], [np.ones(3)]).graph([0])
+    as_on_gpu, on_cpu = counts.summed(table), counts.likelihood(table.reshape(FOLDS, 31, 32))
+    np.testing.assert_allclose(
+        *(read(own, graph, 1).evidence for own in (as_on_gpu, on_cpu)), atol=1e-4
+    )
 
 
 def test_the_gpu_kernels_memory_is_bounded():

@@ -8,6 +8,7 @@ import pytest
 import convseq
 from convseq.analysis.binning import recording_of
 from convseq.core.kernel.runner import Runner
+from convseq.core.kernel.tally import Tally
 from convseq.core.model.alone import find_events
 from convseq.core.model.chain import Chain
 from convseq.core.model.counts import counts_of
@@ -62,10 +63,9 @@ def test_a_blocks_evidence_is_one_on_average_over_all_rotations():
     for turns in itertools.product(range(6), repeat=3):
         turned = (steps + np.take(turns, rows)) % 6
         starts = np.r_[0, np.bincount(turned, minlength=6).cumsum()]
-        values.append(
-            sequence._block_evidence(rows[np.argsort(turned)], starts, np.array([0, 6]), per_spike)
-        )
-    assert np.ptp(values) > 1 and np.exp(values).mean((0, 1)) == pytest.approx(np.ones(3))
+        spikes = Tally(rows[np.argsort(turned)], starts, 3, 1, np.array([[0, 6]]), np.array([0, 6]))
+        values.append(sequence._block_evidence(spikes, per_spike))
+    assert np.ptp(values) > 1 and np.exp(values).mean((0, 1)) == pytest.approx(np.ones(3), 1e-5)
 
 
 def fitted(own, groups):

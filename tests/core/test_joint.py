@@ -1,53 +1,116 @@
 """The joint model's parts, against dense matrices and planted answers."""
 
 import numpy as np
-import torch
+import pytest
 
 from convseq import bin_spikes
 from convseq.analysis.binning import recording_of
-from convseq.core.model import rates, recursions
-from convseq.core.model.counts import counts_of
+from convseq.core.kernel.lanes import room
+from convseq.core.model import rates
+from convseq.core.model.counts import Likelihood, counts_of
 from convseq.core.model.joint import Joint
+from convseq.core.model.reading import evidence_in, read
 from convseq.core.model.scene import STEPS_PER_WINDOW, scene_of
+from convseq.core.model.transitions import Transitions
 from convseq.core.search.moves.join import join
 
-
-def test_the_recursions_agree_with_a_dense_hidden_markov_model():
-    rng, offsets, size = np.random.default_rng(0), np.array([0, 5, 9, 10, 11]), 11
-    moves = rng.uniform(0.1, 0.3, (3, size)).astype(np.float32)
-    for move in (1, 2):
-        moves[
-            move, np.isin(np.arange(size) - move + 1, offsets) | np.isin(range(size), offsets)
-        ] = 0
-    hub, start = (rng.uniform(0.01, 0.1, shape).astype(np.float32) for shape in ((4, 4), size))
-    likely, opens = rng.random((40, size), np.float32), np.isin(range(40), [0, 25])
-    dense = sum(np.diag(moves[move, move:].astype(float), move) for move in range(3))
-    dense[np.ix_(offsets[1:] - 1, offsets[:-1])] += hub
-
-    past, future = np.empty((2, 40, size))
-    for step in range(40):
-        past[step] = (start if opens[step] else past[step - 1] @ dense) * likely[step]
-    for step in range(39, -1, -1):
-        future[step] = 1 if step in (24, 39) else dense @ (likely[step + 1] * future[step + 1])
-
-    belief = np.empty_like(likely)
-    scale = recursions.forward(likely, opens, offsets, moves, hub, start, belief)
-    taken, links = recursions.backward(likely, opens, offsets, moves, hub, scale, belief)
-    np.testing.assert_allclose(np.log(scale).sum(), np.log(past[[24, 39]].sum(1)).sum(), 1e-4)
-    joint = past * future
-    np.testing.assert_allclose(belief, joint / joint.sum(1, keepdims=True), atol=1e-4)
-    np.testing.assert_allclose(taken.sum() + links[:-1].sum(), 38, 1e-3)
+SIZES = [5, 19, 4, 17]  # of the chains; three background states follow
 
 
-def test_stacking_chains_of_other_lengths_leaves_their_rates_alone():
+def random_model(n_steps):
     rng = np.random.default_rng(0)
-    units = rates.Units(*torch.tensor(rng.uniform(0.1, 1, (2, 30)), dtype=torch.float32))
-    totals = [
-        torch.tensor(rng.poisson(rng.gamma(2, 3, (5, size, 31)))) + 1.0 for size in (5, 25, 13)
-    ]
-    for own, stacked in zip(totals, rates.of_chains(totals, units), strict=True):
-        alone = rates.chain_ratios(own, units, [own.shape[1]] * 5)[0]
-        assert alone.std() > 0.1 and torch.allclose(stacked, alone, rtol=1e-3)
+    transitions = Transitions(rng.uniform(0, 9, (8, 7)), np.array([0.8, 0.9, 0.95]))
+    table, starts = room(30, 48), np.r_[0, rng.integers(1, 3, n_steps).cumsum()].astype(np.uint32)
+    table[:] = rng.normal(0, 0.5, table.shape)
+    rows = rng.integers(30, size=(starts[-1], 4), dtype=np.uint32)
+    values = rng.integers(3, size=rows.shape).astype(np.float32)
+    logs = np.add.reduceat((table[rows] * values[..., None]).sum(1), starts[:-1].astype(int))
+    data = Likelihood(starts, rows, values, table, np.isin(range(n_steps), [0, 25]))
+    return transitions.moves(SIZES, list(rng.uniform(0, 30, (4, 3)))), data, np.exp(logs)
+
+
+def dense_reading(graph, opens, likely):
+    """Each step's evidence and posterior, and the expected count of each transition."""
+    chances = graph.chances.astype(float)
+    dense = sum(np.diag(chances[move, move:], move) for move in range(3)) + chances[3]
+    dense[np.ix_(graph.lasts, graph.firsts)] += graph.hub[:, : len(graph.firsts)]
+    (past, future), scale = np.ones((2, *likely.shape)), np.empty(len(likely))
+    for step, own in enumerate(likely):
+        past[step] = (chances[4] if opens[step] else past[step - 1] @ dense) * own
+        scale[step] = past[step].sum()
+        past[step] /= scale[step]
+    pairs = np.zeros_like(dense)
+    for step in np.flatnonzero(~opens)[::-1]:
+        ahead = likely[step] * future[step] / scale[step]
+        future[step - 1] = dense @ ahead
+        pairs += past[step - 1, :, None] * dense * ahead
+    return np.log(scale), past * future, pairs
+
+
+@pytest.mark.parametrize(("n_steps", "error"), [(400, 1e-5), (2500, 1e-3)], ids=["whole", "pieces"])
+def test_a_pass_agrees_with_a_dense_hidden_markov_model(n_steps, error):
+    moves, data, likely = random_model(n_steps)
+    graph = moves.graph(range(4))
+    evidence, posterior, pairs = dense_reading(graph, data.opens, likely)
+    reading = read(data, graph, 4)
+    steps, states, shares = reading.claims
+    assert len(shares) == pytest.approx((posterior[:, :45] > 0.02).sum(), rel=error)
+    for made, expected in [
+        (reading.evidence, evidence),
+        (reading.resting[:, :3], posterior[:, 45:]),
+        (shares, posterior[steps, states]),
+        (reading.taken[0], pairs.diagonal()),
+        (reading.taken[2, 5:22], pairs.diagonal(2)[5:22]),
+        (reading.links[:4], pairs[graph.lasts[:4]][:, graph.firsts]),
+        (reading.links[-1], posterior[[0, 25]].sum(0)[graph.firsts]),
+    ]:
+        assert np.abs(made - expected).sum() < error * np.abs(expected).sum()
+
+
+@pytest.mark.parametrize("chains", [[], [0], [0, 3], [1, 2, 3]])
+def test_chains_that_are_left_out_of_a_graph_have_no_say(chains):
+    moves, data, likely = random_model(60)
+    graph, spans = moves.graph(chains, midway=True), np.array([[3, 20], [30, 60]])
+    likely[:, ~np.isin(moves.block, [*chains, 4, 5, 6])] = 0
+    expected = [dense_reading(graph, np.arange(b - a) == 0, likely[a:b])[0] for a, b in spans]
+    np.testing.assert_allclose(evidence_in(data, graph, spans), np.concatenate(expected), atol=1e-3)
+
+
+def dense_ratios(seen, time, usual):
+    """One fold's ratios along a chain, with every account written as a matrix."""
+    lags, expected = np.subtract.outer(*2 * [np.arange(len(time))]), np.outer(time, usual)
+    lifts, gains = [0 * seen], [0 * usual]
+    for width in 0.7, 1.6, 3.6:
+        kernel = np.exp(-0.5 * (lags / width) ** 2)
+        near, due = kernel @ seen + 0.5, kernel @ expected + 0.5
+        lifts.append(near / due - 1)
+        gains.append((seen * np.log(np.maximum(near - 1, 0.5) / due) - lifts[-1] * expected).sum(0))
+        if width > 1:
+            fields = np.concatenate([height * kernel[:: round(width)] for height in (1.5, 5, 20)])
+            odds = np.exp(np.log1p(fields) @ seen - fields @ expected)
+            lifts.append(fields.T @ odds / odds.sum(0))
+            gains.append(np.log(odds.mean(0)))
+    odds, prior = np.exp(gains), 1
+    for _ in range(5):
+        chances = odds * prior / (odds * prior).sum(0)
+        prior = chances.mean(1, keepdims=True) + 1e-3
+    return 1 + (np.array(lifts) * chances[:, None]).sum(0)
+
+
+def test_rates_along_chains_agree_with_dense_matrices():
+    rng, sizes = np.random.default_rng(0), [2, 40, 13]
+    units = rates.Units(*rng.uniform(0.1, 1, (2, 21)).astype(np.float32))
+    time = rng.uniform(1, 3, (2, 55, 1))
+    heights = 1 + rng.uniform(0, 6, 21) * (
+        np.abs(np.arange(55)[:, None] - rng.uniform(0, 55, 21)) < 3
+    )
+    totals = np.concatenate([rng.poisson(time * units.mean * heights), time], 2).astype(np.float32)
+    ratios, edges = rates.of_chains(totals, sizes, units)[0], np.cumsum(sizes)[:-1]
+    assert ratios.max() > 3
+    for fold in range(2):
+        for own, made in zip(*(np.split(a[fold], edges) for a in (totals, ratios)), strict=True):
+            seen, usual = own[:, :-1].astype(float) * units.weight, units.mean * units.weight
+            np.testing.assert_allclose(made, dense_ratios(seen, own[:, -1], usual), rtol=0.02)
 
 
 def joint_of(chance):

@@ -10,6 +10,7 @@ from convseq import Settings
 from convseq.core.kernel import bags, loops, tally
 from convseq.core.kernel.bags import BagKernel
 from convseq.core.kernel.correlate import Correlator
+from convseq.core.kernel.runner import Runner
 from convseq.core.kernel.timeline import Recording
 from convseq.core.published import method as published
 from convseq.core.published.excerpt import cut
@@ -50,8 +51,10 @@ def test_values_and_gradients_match_conv1d(n_units, length, width, count, as_on_
     sparse = Correlator(*arguments)
     if as_on_gpu:
         sparse.kernel = BagKernel(*arguments)
-    filters = torch.tensor(rng.normal(size=(count, n_units + 1, width)), requires_grad=True)
-    upstream = torch.tensor(rng.normal(size=(count, length)))
+    filters = torch.tensor(
+        rng.standard_normal((count, n_units + 1, width), np.float32), requires_grad=True
+    )
+    upstream = torch.tensor(rng.standard_normal((count, length), np.float32))
     ours, theirs = sparse(filters), dense_response(matrix, filters)
     torch.testing.assert_close(ours, theirs, atol=1e-5, rtol=1e-5)
     gradients = [torch.autograd.grad(response, filters, upstream)[0] for response in (ours, theirs)]
@@ -69,7 +72,7 @@ def test_no_filter_spans_a_gap(width):
         CPU,
         fill=False,
     )
-    filters = torch.tensor(rng.normal(size=(2, 4, width)), requires_grad=True)
+    filters = torch.tensor(rng.standard_normal((2, 4, width), np.float32), requires_grad=True)
     ours = respond(filters)[:, respond.observed]
     theirs = torch.cat(
         [dense_response(part, filters) for part in np.split(matrix, edges[1:-1], axis=1)], 1
@@ -129,9 +132,10 @@ def test_threads_do_not_change_the_sums(monkeypatch):
         torch.linspace(0, 1, 945).view(5, 9, 21),
     )
     alone = kernel.gather(kernel.scatter(filters))
-    monkeypatch.setattr(loops, "_THREADED_WORK", 0)
+    monkeypatch.setattr(loops, "_WORTH_A_CORE", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    assert torch.equal(kernel.gather(kernel.scatter(filters)), alone)
+    with Runner("cpu", False):
+        assert torch.equal(kernel.gather(kernel.scatter(filters)), alone)
 
 
 def test_the_gpu_kernel_gives_the_same_in_pieces(monkeypatch):
@@ -141,7 +145,7 @@ def test_the_gpu_kernel_gives_the_same_in_pieces(monkeypatch):
     time, unit = np.nonzero(matrix.T)
     sparse = Correlator(unit, time, None, matrix.shape, 11, CPU)
     sparse.kernel = BagKernel(unit, time, None, matrix.shape, 11, CPU)
-    filters = torch.tensor(rng.normal(size=(3, 3, 11)), requires_grad=True)
+    filters = torch.tensor(rng.standard_normal((3, 3, 11), np.float32), requires_grad=True)
     ours, theirs = sparse(filters), dense_response(matrix, filters)
     assert len(sparse.kernel._pieces) > 3
     torch.testing.assert_close(ours, theirs)

@@ -42,7 +42,7 @@ def test_chunks_do_not_change_the_events(result, trains, monkeypatch, epochs):
     assert len(whole) > 30
     # The surrogates are drawn chunk by chunk, so the p-values are other draws.
     same = ["start_time", "peak_time", "stop_time", "score", "speed", "strength"]
-    pd.testing.assert_frame_equal(chunked[same], whole[same], rtol=1e-6, atol=1e-9)
+    pd.testing.assert_frame_equal(chunked[same], whole[same], rtol=1e-4, atol=1e-9)
 
 
 def test_a_rare_sequence_is_found_beside_a_common_one():

@@ -87,7 +87,8 @@ def _double_counted(spikes: Spikes) -> list[tuple[int, int]]:
     keys, first, apart = [np.empty(0, np.int64)], np.arange(len(times)), 1
     while len(first := first[first + apart < len(times)]):
         first = first[times[first + apart] - times[first] < _FLANK]
-        pair = np.sort([units[first], units[first + apart]], axis=0)
+        one, other = units[first], units[first + apart]
+        pair = np.minimum(one, other), np.maximum(one, other)
         close = times[first + apart] - times[first] <= 1.01 * _TWICE
         keys.append((2 * (pair[0] * n_units + pair[1]) + close)[pair[0] != pair[1]])
         apart += 1

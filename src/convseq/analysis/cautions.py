@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from convseq.analysis.artefacts import on_grid, sample_of
+from convseq.core.kernel.timeline import ragged_range
 from convseq.data import intervals
 from convseq.data.result import Result
 from convseq.data.spikes import Spikes, frame_of
@@ -36,8 +37,7 @@ def _synchrony(result: Result, spikes: Spikes) -> list[str]:
     for k, events in result.events.groupby("sequence"):
         trains = [spikes.times[n] for n in np.flatnonzero(units["member"][units["sequence"] == k])]
         spans = events[["start_time", "stop_time"]].to_numpy()[:: len(events) // _TRIED_EVENTS + 1]
-        near = ([t[slice(*t.searchsorted(span))] for t in trains] for span in spans + _FLANKS)
-        if np.mean([len(_instants(own)) > 0 for own in near]) > 0.5:
+        if _mostly_instants(trains, spans + _FLANKS):
             found.append(k)
     what = f"The events of sequence {listing(found)} are"
     if not found:
@@ -52,14 +52,29 @@ def _synchrony(result: Result, spikes: Spikes) -> list[str]:
     ]
 
 
+def _mostly_instants(trains: list[np.ndarray], spans: np.ndarray) -> bool:
+    times, crowded = _crowded([t[ragged_range(*t.searchsorted(spans).T)[0]] for t in trains])
+    if np.mean(np.diff(times[crowded].searchsorted(spans)) > 0) <= 0.5:  # the usual, quick answer
+        return False
+    near = ([t[slice(*t.searchsorted(span))] for t in trains] for span in spans)
+    return bool(np.mean([len(_instants(own)) > 0 for own in near]) > 0.5)
+
+
+def _crowded(trains: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """All spikes in time order, and which of them begin an instant with several units."""
+    once = (train[np.diff(train, prepend=-np.inf) > _INSTANT] for train in trains)
+    times, more = np.sort(np.concatenate([np.empty(0), *once])), _LEAST_UNITS - 1
+    return times, np.flatnonzero(times[more:] < times[:-more] + _INSTANT)
+
+
 def _instants(trains: list[np.ndarray]) -> np.ndarray:
     """When many of the active units fire within a millisecond, and few just before or after."""
-    once = (train[np.diff(train, prepend=-np.inf) > _INSTANT] for train in trains)
-    times = np.sort(np.concatenate([np.empty(0), *once]))
-    counts = times.searchsorted(times + _INSTANT) - np.arange(len(times))
-    around = np.diff(times.searchsorted(times[:, None] + _FLANKS))[:, 0]
-    least = max(_LEAST_UNITS, _INSTANT_SHARE * np.count_nonzero(list(map(len, trains))))
-    found = times[(counts >= least) & (counts > _SHARP * around)]
+    times, crowded = _crowded(trains)
+    starts = times[crowded]
+    counts = times.searchsorted(starts + _INSTANT) - crowded
+    around = np.diff(times.searchsorted(starts[:, None] + _FLANKS))[:, 0]
+    least = _INSTANT_SHARE * np.count_nonzero(list(map(len, trains)))
+    found = starts[(counts >= least) & (counts > _SHARP * around)]
     return found[np.diff(found, prepend=-np.inf) > _INSTANT]
 
 

@@ -2,11 +2,12 @@
 
 import platform
 from collections.abc import Iterable
-from importlib.metadata import version
 from itertools import compress
 from typing import Any, Literal
 
 import numpy as np
+import scipy
+import torch
 
 import convseq
 from convseq.adapters.epochs import with_epochs
@@ -197,5 +198,5 @@ def _parameters(job: Scanning) -> dict[str, Any]:
 
 
 def _versions() -> dict[str, str]:
-    libraries = {name: version(name) for name in ("torch", "numpy", "scipy")}
+    libraries = {own.__name__: str(own.__version__) for own in (torch, np, scipy)}
     return {"convseq": convseq.__version__, "python": platform.python_version(), **libraries}

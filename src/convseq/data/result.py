@@ -89,9 +89,12 @@ def make_table(name: str, parts: list[dict[str, Any]], unit_ids: np.ndarray) -> 
     """Stack dicts of columns into the named table, with its dtypes even when it is empty."""
     id_type = "int64" if unit_ids.dtype.kind == "i" else "str"
     dtypes = {column: dtype or id_type for column, dtype in COLUMNS[name].items()}
-    frames = [pd.DataFrame(part)[list(dtypes)].astype(dtypes) for part in parts]
-    empty = pd.DataFrame(columns=list(dtypes)).astype(dtypes)
-    return pd.concat([f for f in frames if len(f)] or [empty], ignore_index=True)
+    shaped = [np.broadcast_arrays(*(part[column] for column in dtypes)) for part in parts]
+    columns = {}
+    for index, (column, dtype) in enumerate(dtypes.items()):
+        values = np.concatenate([own[index] for own in shaped if own[index].size] or [np.empty(0)])
+        columns[column] = pd.Series(values, dtype=dtype) if dtype == "str" else values.astype(dtype)
+    return pd.DataFrame(columns)
 
 
 class _Copied(Generic[_Value]):

@@ -1,6 +1,8 @@
 """Compile loops that release the interpreter lock, and keep them between runs.
 
-The loops avoid whole-array expressions, which take seconds each to compile on a first run.
+The loops make no arrays and use no whole-array expressions, each of which would add to the wait
+on a first run. Their callers hand them room to work in. Unsigned indices, where they appear, spare
+the check for a negative one.
 """
 
 import hashlib
@@ -15,16 +17,20 @@ import numpy as np
 from numba.core.caching import FunctionCache
 
 
-def vectorised(function: Callable[..., Any]) -> Any:
-    """As `compiled`, but free to add in any order, which lets sums use vector instructions."""
-    return compiled(function, ("contract", "reassoc", "nsz"))
-
-
-def compiled(function: Callable[..., Any], liberties: tuple[str, ...] = ("contract",)) -> Any:
-    loop = numba.njit(function, nogil=True, fastmath=set(liberties), error_model="numpy")
+def compiled(function: Callable[..., Any], *, allocates: bool = False) -> Any:
+    loop = numba.njit(function, nogil=True, _nrt=allocates, **_options())
     with suppress(RuntimeError, OSError):  # nowhere to keep the cache
         loop._cache = _Cache(function)
     return loop
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """A loop that only other loops call. It is kept as a part of them."""
+    return numba.njit(function, no_cpython_wrapper=True, _nrt=False, **_options())
+
+
+def _options() -> dict[str, Any]:
+    return {"fastmath": {"contract"}, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 class _Cache(FunctionCache):
@@ -54,7 +60,7 @@ def _core_digest() -> str:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
-@compiled
+@inner
 def first_at(values: np.ndarray, first: int, last: int, least: float) -> int:
     """``np.searchsorted`` within ``values[first:last]``, which is slow to compile."""
     while first < last:

@@ -1,7 +1,6 @@
 """The kernel as compiled loops, for CPUs, where torch's tables would overflow the cache."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,10 +8,12 @@ import numpy as np
 import torch
 
 from convseq.core.kernel.compiled import compiled
+from convseq.core.kernel.cores import share_out
+from convseq.core.kernel.lanes import LANES, padded, room, tiled
 from convseq.core.kernel.timeline import grouped
 
-_BLOCK = 16  # spikes within so many bins are added in one pass
-_THREADED_WORK = 30_000_000  # additions; below this, waking threads costs more than it saves
+_BLOCK = LANES  # spikes within so many bins are added in one pass
+_WORTH_A_CORE = 15_000_000  # additions; for fewer, waking a thread costs more than it saves
 
 
 @compiled
@@ -27,28 +28,19 @@ def _add_slices(
 ) -> None:
     """For each bag i, add its weighted slices of `source` to the slice of `out` at i * stride."""
     for bag in range(len(starts) - 1):
-        target, first, last = out[bag * stride : bag * stride + span], starts[bag], starts[bag + 1]
+        target, first, last = tiled(out[bag * stride :]), starts[bag], starts[bag + 1]
         # Four slices at a time, since the stores are what costs.
         while first + 4 <= last:
-            a, b = source[places[first] :], source[places[first + 1] :]
-            c, d = source[places[first + 2] :], source[places[first + 3] :]
+            a, b = tiled(source[places[first] :]), tiled(source[places[first + 1] :])
+            c, d = tiled(source[places[first + 2] :]), tiled(source[places[first + 3] :])
             p, q, r, s = weights[first], weights[first + 1], weights[first + 2], weights[first + 3]
-            for j in range(span):
+            for j in range(span // LANES):
                 target[j] += (p * a[j] + q * b[j]) + (r * c[j] + s * d[j])
             first += 4
         for spike in range(first, last):
-            a, p = source[places[spike] :], weights[spike]
-            for j in range(span):
+            a, p = tiled(source[places[spike] :]), weights[spike]
+            for j in range(span // LANES):
                 target[j] += p * a[j]
-
-
-@compiled
-def _reverse_rows(out: np.ndarray, rows: np.ndarray, start: int) -> None:
-    width = rows.shape[1]
-    for row in range(len(rows)):
-        target, source = out[row, start : start + width], rows[row]
-        for j in range(width):
-            target[j] = source[np.uint64(width - 1 - j)]
 
 
 class _Bags(NamedTuple):
@@ -75,7 +67,7 @@ class LoopKernel:
         self._weight = (
             np.ones(len(unit), np.float32) if weight is None else weight.astype(np.float32)
         )
-        self._span = -(-(width + _BLOCK - 1) // _BLOCK) * _BLOCK
+        self._span = padded(width + _BLOCK - 1)
         self._row = self._span + _BLOCK
         starts = np.searchsorted(time, np.arange(0, self._length + _BLOCK, _BLOCK))
         places = (unit * self._row + _BLOCK - 1 - time % _BLOCK).astype(np.uint64)
@@ -90,7 +82,7 @@ class LoopKernel:
             self._weight[order],
             starts,
             self._span,
-            -(-self._width // 8) * 8,
+            padded(self._width),
         )
 
     def prepare_gradient(self) -> None:
@@ -100,36 +92,36 @@ class LoopKernel:
         values = filters.contiguous().numpy()
         if values.shape[1:] != (self._n_units, self._width):  # the loops check no bounds
             raise ValueError(f"Filters of shape {values.shape} do not fit this kernel.")
-        out = np.zeros((len(values), self._padded_length), values.dtype)
+        out = room(len(values), self._padded_length)
+
+        rows = room(len(values), self._n_units, self._row)
+        rows[..., _BLOCK - 1 : _BLOCK - 1 + self._width] = values[..., ::-1]
 
         def respond(k: int) -> None:
-            rows = np.zeros((self._n_units, self._row), values.dtype)
-            _reverse_rows(rows, values[k], _BLOCK - 1)
-            _add_slices(out[k], rows.ravel(), *self._by_time)
+            _add_slices(out[k], rows[k].ravel(), *self._by_time)
 
         self._for_each(respond, len(values))
         return torch.from_numpy(out[:, self._lead : self._lead + self._length])
 
     def gather(self, upstream: torch.Tensor) -> torch.Tensor:
         values, bags = upstream.numpy(), self._by_unit
-        out = np.empty((len(values), self._n_units, self._width), values.dtype)
+        out = np.empty((len(values), self._n_units, self._width), np.float32)
 
         def collect(k: int) -> None:
-            padded = np.zeros(self._padded_length, values.dtype)
-            padded[self._lead : self._lead + self._length] = values[k]
-            sums = np.zeros((self._n_units, self._span), values.dtype)
-            _add_slices(sums.ravel(), padded, *bags)
-            _reverse_rows(out[k], sums[:, : self._width], 0)
+            source = room(self._padded_length)
+            source[self._lead : self._lead + self._length] = values[k]
+            sums = room(self._n_units, self._span)
+            _add_slices(sums.ravel(), source, *bags)
+            out[k] = sums[:, self._width - 1 :: -1]
 
         self._for_each(collect, len(values))
         return torch.from_numpy(out)
 
     def _for_each(self, work: Callable[[int], None], count: int) -> None:
         """Each filter is summed by one thread, so the answer does not depend on their number."""
-        threads = min(torch.get_num_threads(), count)
-        if threads == 1 or count * len(self._time) * self._span < _THREADED_WORK:
-            for k in range(count):
+
+        def some(own: slice) -> None:
+            for k in range(count)[own]:
                 work(k)
-        else:
-            with ThreadPoolExecutor(threads) as pool:
-                list(pool.map(work, range(count)))
+
+        share_out(some, count, count * len(self._time) * self._span // _WORTH_A_CORE)

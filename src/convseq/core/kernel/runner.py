@@ -17,6 +17,7 @@ from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
 from convseq.core.kernel.bags import BagKernel
+from convseq.core.kernel.cores import Crew, crew
 from convseq.errors import ConvSeqError
 from convseq.system.progress import display
 
@@ -126,10 +127,13 @@ class Runner:
             )
 
             def take_share_of_cores() -> None:
+                crew.set(own)
                 torch.get_num_threads()  # torch sets a thread up on first use, undoing the limit
                 openmp.limit(limits=share)  # for this thread alone, unlike torch.set_num_threads
 
             self._pool = ThreadPoolExecutor(self._threads, initializer=take_share_of_cores)
+            own = Crew(self._pool, self._threads)
+            self._open.callback(crew.reset, crew.set(own))
             self._open.callback(self._pool.shutdown, wait=False, cancel_futures=True)
         return self
 

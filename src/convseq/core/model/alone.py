@@ -77,9 +77,10 @@ def _busiest(scene: Scene, chain: Chain, ranges: np.ndarray, count: int) -> np.n
 def passages(counts: Tally, fit: np.ndarray, table: Evidence) -> tuple[np.ndarray, np.ndarray]:
     """The (n, 2) steps of the best passages, and their scores with each unit's part capped."""
     moves, path = np.empty(fit.shape, np.int8), np.empty(len(fit), np.int16)
-    ends = paths.best_paths(fit, table.of_silence, counts.firsts, moves, path)
-    spans, by_state = ends[::-1].reshape(-1, 2).astype(np.int64), (t.T.copy() for t in table)
-    return spans, paths.capped_scores(counts.rows, counts.starts, path, spans, *by_state)
+    work, spans = np.zeros((2, fit.shape[1] + 3)), np.empty((len(fit), 2), np.int64)
+    count = paths.best_paths(fit, table.of_silence, counts.firsts, work, moves, path, spans)
+    spans = spans[:count][::-1].copy()
+    return spans, paths.capped_scores(counts, path, spans, table)
 
 
 def sure_score(scene: Scene, chain: Chain) -> float:

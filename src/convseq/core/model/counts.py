@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from scipy.sparse import csr_array
 from torch.nn.functional import embedding_bag
 
 from convseq.core.kernel.compiled import compiled
+from convseq.core.kernel.lanes import only_above, room, tiled
 from convseq.core.kernel.tally import tally
 from convseq.core.kernel.timeline import ragged_range
 from convseq.core.model.chain import Events
@@ -19,6 +21,20 @@ from convseq.data.intervals import contains
 
 FOLDS = 5  # each is predicted by rates from the other four
 _FOLD_STEPS = 80  # in a row in one fold, so that what predicts an event is seldom part of it
+
+
+class Likelihood(NamedTuple):
+    """The states' log-likelihoods in each step, as sums of rows of a table, four at a time.
+
+    Step t has the fours from ``starts[t]`` to ``starts[t + 1]`` of `rows`, each row times its
+    entry in `values`. It `opens` a range or not.
+    """
+
+    starts: np.ndarray
+    rows: np.ndarray
+    values: np.ndarray
+    table: np.ndarray
+    opens: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -44,10 +60,10 @@ class Counts:
     @cached_property
     def opens(self) -> np.ndarray:
         """Whether each step begins a range."""
-        return np.isin(np.arange(len(self)), self.firsts)
+        return np.bincount(self.firsts)[:-1] > 0
 
     def range_of(self, steps: np.ndarray) -> np.ndarray:
-        return np.clip(np.searchsorted(self.firsts, steps, side="right"), 1, len(self.ranges)) - 1
+        return self.firsts[1:-1].searchsorted(steps, side="right")
 
     def within_ranges(self, steps: np.ndarray) -> np.ndarray:
         """Rows of steps, each cut to the range in which it is centred."""
@@ -56,36 +72,71 @@ class Counts:
         return answer
 
     @cached_property
+    def _fours(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The matrix as in a `Likelihood`, for the tables of all folds end to end."""
+        matrix, sizes = self.matrix, np.diff(self.matrix.indptr)
+        starts = np.r_[0, ((sizes + 3) // 4).cumsum()]
+        places = np.arange(matrix.nnz) + (4 * starts - matrix.indptr)[:-1].repeat(sizes)
+        rows, values = np.zeros(4 * starts[-1], np.uint32), np.zeros(4 * starts[-1], np.float32)
+        rows[places], values[places] = (
+            matrix.indices + (matrix.shape[1] * self.fold).repeat(sizes),
+            matrix.data,
+        )
+        return starts.astype(np.uint32), rows.reshape(-1, 4), values.reshape(-1, 4)
+
+    def likelihood(self, tables: np.ndarray) -> Likelihood:
+        """Under (folds, units + 1, states) tables. A GPU does the sums beforehand."""
+        table = tables.reshape(-1, tables.shape[2])
+        on_cpu = self.device.type == "cpu"
+        return Likelihood(*self._fours, table, self.opens) if on_cpu else self.summed(table)
+
+    def summed(self, table: np.ndarray) -> Likelihood:
+        """With a row for each step, which the device has summed."""
+        starts = np.arange(len(self) + 1, dtype=np.uint32)
+        rows, values = starts[:-1, None].repeat(4, 1), np.full((len(self), 4), 0.25, np.float32)
+        return Likelihood(starts, rows, values, self.times(table).cpu().numpy(), self.opens)
+
+    @cached_property
     def _bags(self) -> list[torch.Tensor]:
-        starts, width = self.matrix.indptr, self.matrix.shape[1]
-        rows = self.matrix.indices + width * np.repeat(self.fold, np.diff(starts))
-        arrays = rows.astype(np.int32), starts[:-1].astype(np.int32), self.matrix.data
-        return [torch.as_tensor(array, device=self.device) for array in arrays]
+        starts, rows, values = self._fours
+        arrays = rows.astype(np.int32), 4 * starts[:-1].astype(np.int32), values
+        return [torch.as_tensor(array.ravel(), device=self.device) for array in arrays]
 
-    def times(self, tables: torch.Tensor) -> torch.Tensor:
-        """Each step's counts times the (units + 1, columns) table of its fold."""
-        rows, starts, values = self._bags
-        stacked = tables.reshape(-1, tables.shape[2]).contiguous()
-        return embedding_bag(rows, stacked, starts, mode="sum", per_sample_weights=values)
+    def times(self, table: np.ndarray) -> torch.Tensor:
+        """On the device, each step's counts times its fold's rows of a table."""
+        (rows, starts, values), own = self._bags, torch.as_tensor(table, device=self.device)
+        return embedding_bag(rows, own, starts, mode="sum", per_sample_weights=values)
 
-    def pooled(self, size: int) -> torch.Tensor:
+    def pooled(self, size: int) -> np.ndarray:
         """(steps // size, units): the counts of `size` steps in a row."""
         steps = np.arange(len(self) // size * size)
-        ones = np.ones(len(steps), np.float32)
-        sums = csr_array((ones, (steps // size, steps)), (len(self) // size, len(self)))
-        return torch.as_tensor((sums @ self.matrix).toarray()[:, :-1], device=self.device)
+        return self.sums(steps, steps // size, np.ones(len(steps)), len(self) // size)[:, :-1]
+
+    @cached_property
+    def _unsigned(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.matrix.indptr.astype(np.uint32), self.matrix.indices.astype(np.uint32)
+
+    def sums(
+        self, steps: np.ndarray, rows: np.ndarray, shares: np.ndarray, size: int
+    ) -> np.ndarray:
+        """(size, units + 1) spikes and time, if those shares of steps go to those rows."""
+        sums, matrix = np.zeros((size, self.matrix.shape[1]), np.float32), self.matrix
+        places = (own.astype(np.uint32, copy=False) for own in (steps, rows))
+        _add_rows(*self._unsigned, matrix.data, *places, shares.astype(np.float32), sums)
+        return sums
+
+    def smoothed_totals(self, shares: np.ndarray, kernel: np.ndarray, least: float) -> np.ndarray:
+        """The totals of (steps, states) shares that are smoothed in time, and exceed `least`."""
+        totals = room(FOLDS, self.matrix.shape[1], shares.shape[1])
+        _add_smoothed(*self._fours, shares, kernel, least, totals.reshape(-1, shares.shape[1]))
+        return totals.transpose(0, 2, 1)
 
     def totals(
         self, steps: np.ndarray, states: np.ndarray, shares: np.ndarray, size: int
     ) -> np.ndarray:
         """(folds, size, units + 1) spikes and time, if those shares of steps go to those states."""
-        totals, matrix = np.zeros((FOLDS, size, self.matrix.shape[1]), np.float32), self.matrix
-        rows = (self.fold[steps] * size + states).astype(np.int32)
-        _add_rows(
-            matrix.indptr, matrix.indices, matrix.data, steps.astype(np.int32), rows,
-            shares.astype(np.float32), totals.reshape(FOLDS * size, -1),
-        )  # fmt: skip
-        return totals
+        sums = self.sums(steps, self.fold[steps] * size + states, shares, FOLDS * size)
+        return sums.reshape(FOLDS, size, self.matrix.shape[1])
 
     def cells(self, knots: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Each overlap of a step with a state of an event: the step, state, share and event."""
@@ -124,7 +175,7 @@ def counts_of(
     units = np.arange(scene.recording.n_units) if units is None else units
     ranges = ranges[np.diff(ranges)[:, 0] >= step]
     spikes = tally(scene.recording, units, ranges, step)
-    rows = np.insert(spikes.rows, spikes.starts[1:], len(units))
+    rows = np.insert(spikes.rows.view(np.int32), spikes.starts[1:].astype(int), len(units))
     starts = (spikes.starts + np.arange(len(spikes) + 1)).astype(np.int32)
     matrix = csr_array(
         (np.ones(len(rows), np.float32), rows, starts), (len(spikes), len(units) + 1)
@@ -160,4 +211,23 @@ def _add_rows(
     for index in range(len(steps)):
         total, share = totals[rows[index]], shares[index]
         for entry in range(starts[steps[index]], starts[steps[index] + 1]):
-            total[np.uint32(columns[entry])] += share * values[entry]
+            total[columns[entry]] += share * values[entry]
+
+
+@compiled
+def _add_smoothed(
+    starts: np.ndarray, rows: np.ndarray, values: np.ndarray, shares: np.ndarray,
+    kernel: np.ndarray, least: float, totals: np.ndarray,
+) -> None:  # fmt: skip
+    raw, sums, reach = tiled(shares), tiled(totals), len(kernel) - 1
+    for tile in range(raw.shape[1]):
+        for step in range(len(raw)):
+            share = raw[step, tile] * kernel[0]
+            for lag in range(1, reach + 1):
+                share += (
+                    raw[max(step - lag, 0), tile] + raw[min(step + lag, len(raw) - 1), tile]
+                ) * kernel[lag]
+            share = only_above(share, least)
+            for four in range(starts[step], starts[step + 1]):
+                for entry in range(4):
+                    sums[rows[four, entry], tile] += share * values[four, entry]

@@ -10,25 +10,26 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import torch
-from scipy.ndimage import gaussian_filter1d
-from torch.nn.functional import embedding_bag
+from scipy.sparse import csr_array
 
-from convseq.core.model import rates, recursions
+from convseq.core.kernel.lanes import room
+from convseq.core.model import rates
 from convseq.core.model.chain import Events
 from convseq.core.model.counts import FOLDS, Counts
+from convseq.core.model.holders import events_of, holders
+from convseq.core.model.reading import Reading, read
 from convseq.core.model.recursions import LEAST_SHARE
 from convseq.core.model.scene import LEAST_WEIGHT
 from convseq.core.model.states import BURST_STEPS, first_states
-from convseq.core.model.transitions import Graph, Transitions
+from convseq.core.model.transitions import Transitions
 
 LEAST_EVENTS = 3
 _MOST_EVIDENCE = 3.0  # nats per step; richer data are tempered, since units are not independent
 _SLOW = 3.0  # steps over which background states are smoothed, so that they cannot mimic a chain
-_WHOLE = 0.6  # of its chain, which a passage must cover to be an event
 _PRIOR_TIME = 0.1  # of the time, at the mean rates, that is added to the time outside events
 _RIVAL_PASSES = 8  # of EM, for the model with no chains
-_LEAST_LOG = -25.0  # relative to a step's best state; it keeps products within float32
+_BELL = np.exp(-0.5 * (np.arange(3 * _SLOW + 1, dtype=np.float32) / _SLOW) ** 2)
+_NEVER = -1e4  # the log-likelihood of the states that pad a table
 
 
 @dataclass(eq=False)
@@ -64,14 +65,14 @@ class Joint:
 
     After a pass, `evidence` is each step's held-out log-likelihood ratio against the mean rates,
     `holder` the index of the strand that holds it (or their number), and `place` its state there.
-    `likely` is each state's likelihood in each step, as a share of the best, whose log is `best`.
+    Strand k has the states from ``offsets[k]`` on, in the `ratios` and in the `likelihood`.
     """
 
     def __init__(self, counts: Counts, weight: np.ndarray) -> None:
         """Start with the background alone."""
-        self._slow = _SLOW
+        self._smoothing = _BELL / (2 * _BELL.sum() - 1)
         self.counts, self.temper, self.strands = counts, 1.0, list[Strand]()
-        self.units = rates.Units(self.tensor(counts.mean), self.tensor(weight))
+        self.units = rates.Units(counts.mean, weight.astype(np.float32))
         self._start_background()
         self.fit(2)
         self.reweigh()
@@ -79,18 +80,15 @@ class Joint:
 
     def _start_background(self) -> None:
         self._states = first_states(self.counts, self.units)
-        self._transitions = Transitions.among(self._states.shape[1])
+        self._set_transitions(Transitions.among(self._states.shape[1]))
 
     def without_order(self) -> "Joint":
         """A rival with no chains, whose states may be as brief as any and come in any order."""
         rival = copy(self)
-        rival.strands, rival._slow = [], 0.1
+        rival.strands, rival._smoothing = [], _BELL[:1]
         rival._start_background()
         rival.fit(_RIVAL_PASSES, rebase=False)
         return rival
-
-    def tensor(self, values: np.ndarray) -> torch.Tensor:
-        return torch.as_tensor(values, dtype=torch.float32, device=self.counts.device)
 
     def strand_at(self, knots: np.ndarray, *parents: Strand) -> Strand:
         """A chain with these events, which may come from other chains."""
@@ -101,10 +99,8 @@ class Joint:
     def set_strands(self, strands: list[Strand]) -> None:
         old = {strand: index for index, strand in enumerate(self.strands)}
         former, sizes = [old.get(s, -1) for s in strands], [len(s.knots) for s in strands]
-        self.strands, self._transitions = (
-            list(strands),
-            self._transitions.with_chains(former, sizes),
-        )
+        self.strands = list(strands)
+        self._set_transitions(self._transitions.with_chains(former, sizes))
 
     def exchange(self, changes: Mapping[Any, list[Strand]]) -> bool:
         """Put new strands in place of those at each tuple of indices. Returns whether any were."""
@@ -118,66 +114,60 @@ class Joint:
     def add_strands(self, starts: list[np.ndarray]) -> None:
         """Start chains at these knots. The background gives up that time, or it might keep it."""
         for knots in starts:
-            self._resting[self.counts.cells(knots)[0]] = 0
+            self._last.resting[self.counts.cells(knots)[0]] = 0
         self._estimate_states()
         self.set_strands(self.strands + [self.strand_at(knots) for knots in starts])
 
     def add_state(self, totals: np.ndarray) -> None:
         self._states = np.concatenate([self._states, totals], axis=1)
-        self._transitions = self._transitions.with_another_state()
+        self._set_transitions(self._transitions.with_another_state())
 
-    def held_out(self, *totals: np.ndarray) -> list[torch.Tensor]:
-        """Chains' ratios to the mean rates, for each fold from the totals of the others."""
-        return rates.of_chains([rates.others(self.tensor(own)) for own in totals], self.units)
+    def held_out(self, *totals: np.ndarray) -> np.ndarray:
+        """Chains' ratios to the mean rates, end to end, each fold's from the other folds."""
+        sizes = [own.shape[1] for own in totals]
+        return rates.of_chains(rates.others(np.concatenate(totals, 1)), sizes, self.units)[0]
 
-    def graph(self, chains: np.ndarray | list[int]) -> Graph:
-        """The transitions among some of the chains and all background states."""
-        own = [self.strands[k] for k in chains]
-        sizes, taken = [len(strand) for strand in own], [strand.moves for strand in own]
-        return self._transitions.graph(np.array(chains, int), sizes, taken)
+    def _set_transitions(self, transitions: Transitions) -> None:
+        sizes, taken = list(map(len, self.strands)), [strand.moves for strand in self.strands]
+        self._transitions, self.moves = transitions, transitions.moves(sizes, taken)
 
     def fit(self, passes: int = 1, *, rebase: bool = True) -> None:
         """Read the counts, and take the new totals and transitions from that reading."""
         for _ in range(passes):
             if rebase:
                 self._rebase()
-            self._resting, taken, links = self.read()
-            chained = self.offsets[len(self.strands)]
-            steps, states = self._cells.T
-            totals = self.counts.totals(steps, states, self._shares, chained + 1)
-            for strand, first, last in zip(
-                self.strands, self.offsets, self.offsets[1:], strict=False
-            ):
+            self.read()
+            last, edges = self._last, self.offsets[: len(self.strands) + 1].tolist()
+            totals = self.counts.totals(*last.claims, edges[-1])
+            for strand, first, end in zip(self.strands, edges, edges[1:], strict=False):
                 strand.totals, strand.moves = (
-                    totals[:, first:last],
-                    taken[:, first : last - 2].sum(1),
+                    totals[:, first:end],
+                    last.taken[:, first : end - 2].sum(1),
                 )
-            self._transitions = Transitions.counted(links, taken[0, chained:], self._resting.sum(0))
+            stayed = last.taken[0, edges[-1] : self.offsets[-1]]
+            time = np.ones(len(self.counts), np.float32) @ last.resting
+            self._set_transitions(Transitions.counted(last.links, stayed, time[: len(stayed)]))
             self._estimate_states()
 
     def _estimate_states(self) -> None:
-        shares = gaussian_filter1d(self._resting, self._slow, axis=0)
-        steps, states = np.nonzero(shares > LEAST_SHARE)
-        self._states = self.counts.totals(steps, states, shares[steps, states], shares.shape[1])
+        totals = self.counts.smoothed_totals(self._last.resting, self._smoothing, LEAST_SHARE)
+        self._states = totals[:, : self._states.shape[1]].copy()
 
     def _rebase(self) -> None:
         """Measure all rates against those outside events, which no sequence raises."""
         totals, prior = self._states.sum((0, 1)), _PRIOR_TIME * len(self.counts)
         usual = (totals[:-1] + prior * self.counts.mean) / (totals[-1] + prior)
-        self.units = self.units._replace(mean=self.tensor(usual))
+        self.units = self.units._replace(mean=usual.astype(np.float32))
 
-    def read(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Find all events. Returns the background's posterior, and the moves and links taken."""
-        free = iter(self.held_out(*(own.totals for own in self.strands if own.rates is None)))
-        parts = [
-            next(free)
-            if own.rates is None
-            else (self.tensor(own.rates) / self.units.mean).expand(FOLDS, -1, -1)
-            for own in self.strands
-        ]
-        parts.append(rates.state_ratios(rates.others(self.tensor(self._states)), self.units))
-        self.ratios = torch.cat(parts, 1)
-        return self._decode(self.units)
+    def read(self) -> None:
+        """Find all events, with the rates that the totals give."""
+        if self.strands and self.strands[0].rates is None:
+            parts = [self.held_out(*(own.totals for own in self.strands))]
+        else:
+            parts = [np.tile(own.rates / self.units.mean, (FOLDS, 1, 1)) for own in self.strands]
+        parts.append(rates.state_ratios(rates.others(self._states), self.units))
+        self.ratios = np.concatenate(parts, 1, dtype=np.float32)
+        self._decode(self.units)
 
     def snapshot(self) -> "Joint":
         """A copy that later passes and moves leave as it is."""
@@ -189,7 +179,7 @@ class Joint:
         """The same model, after a pass over some counts in which only the units of a mask count."""
         other = self.snapshot()
         other.counts = counts
-        other._decode(self.units._replace(weight=self.units.weight * self.tensor(units)))
+        other._decode(self.units._replace(weight=self.units.weight * units))
         return other
 
     def events(self, k: int, epochs: np.ndarray, score: np.ndarray | None = None) -> Events:
@@ -199,58 +189,37 @@ class Joint:
             knots, np.zeros(len(knots)) if score is None else score, epochs
         )
 
-    def _decode(self, units: rates.Units) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        self.likely = np.empty((0, 0), np.float32)  # the largest array; the old one goes first
-        logs = self.counts.times(self.temper * rates.table_of(self.ratios, units).mT)
-        best = logs.amax(1, keepdim=True)
-        self.likely = logs.sub_(best).clamp_(min=_LEAST_LOG).exp_().cpu().numpy()
-        self.best = best[:, 0].cpu().numpy()
-
-        self.offsets, moves, hub, start = self.graph(np.arange(len(self.strands)))
-        model = (self.likely, self.counts.opens, self.offsets, moves, hub)
-        posterior = np.empty_like(self.likely)
-        scale = recursions.forward(*model, start, posterior)
-        taken, links = recursions.backward(*model, scale, posterior)
-        self.evidence = np.log(scale) + self.best
-        self.holder, self.place, self._cells, self._shares = recursions.claims(
-            posterior, self.offsets, len(self.strands)
-        )
-        self._note_events()
-        return posterior[:, self.offsets[len(self.strands)] :].copy(), taken, links
-
-    def _note_events(self) -> None:
-        lengths = np.array([*map(len, self.strands), np.inf])[self.holder]
-        back = np.diff(self.place) < -lengths[1:] / 3  # a chain may follow itself
-        opens = np.flatnonzero(self.counts.opens | np.r_[True, back | (np.diff(self.holder) != 0)])
-        spans = np.c_[opens, np.r_[opens[1:], len(lengths)]]
-        covered = np.maximum.reduceat(self.place, opens) - self.place[opens] + 1
-        whole = np.minimum(covered, 3 * np.diff(spans)[:, 0]) >= _WHOLE * lengths[opens]
-        for k, strand in enumerate(self.strands):
-            strand.spans = spans[whole & (self.holder[opens] == k)]
-            strand.knots = np.full((len(strand.spans), len(strand) + 1), np.nan)
-            recursions.fill_knots(self.place, strand.spans, strand.knots)
+    def _decode(self, units: rates.Units) -> None:
+        (folds, size, n_units), n_chains = self.ratios.shape, len(self.strands)
+        tables = room(folds, n_units + 1, size)
+        tables[..., :size] = rates.table_of(self.ratios, units).transpose(0, 2, 1)
+        tables[:, -1, size:] = _NEVER
+        tables *= self.temper
+        self.likelihood, moves = self.counts.likelihood(tables), self.moves
+        self._last: Reading = read(self.likelihood, moves.graph(np.arange(n_chains)), n_chains)
+        self.evidence, self.offsets = self._last.evidence, moves.offsets
+        edges = self.offsets[: n_chains + 1]
+        self.holder, self.place = holders(self._last, edges)
+        found = events_of(self.holder, self.place, self.counts.opens, edges)
+        for strand, (spans, knots) in zip(self.strands, found, strict=True):
+            strand.spans, strand.knots = spans, knots
 
     def reweigh(self) -> None:
         """Weigh each unit by one over the Fano factor of what the last pass left unexplained."""
-        counts, size = self.counts, self.offsets[-1]
-        seen = counts.pooled(BURST_STEPS)
-        steps, states = np.nonzero(self._resting > LEAST_SHARE)
-        cells = np.r_[self._cells, np.c_[steps, size - self._resting.shape[1] + states]]
-        shares = np.r_[self._shares, self._resting[steps, states]]
-        order = np.argsort(cells[:, 0], kind="stable")
-        (steps, states), shares = cells[order].T, shares[order]
-        shares = shares / np.bincount(steps, shares)[steps]
-        rows = torch.as_tensor(counts.fold[steps] * size + states, device=counts.device)
-        starts = np.searchsorted(steps, BURST_STEPS * np.arange(len(seen) + 1))
-        ratios = embedding_bag(
-            rows,
-            self.ratios.flatten(0, 1),
-            torch.as_tensor(starts, device=counts.device),
-            mode="sum",
-            per_sample_weights=self.tensor(shares),
+        counts, size, resting = self.counts, self.offsets[-1], self._last.resting
+        seen, cells = counts.pooled(BURST_STEPS), np.flatnonzero(resting > LEAST_SHARE)
+        steps, states = np.divmod(cells, resting.shape[1])
+        background = steps, states + self.offsets[len(self.strands)], resting.ravel()[cells]
+        steps, states, shares = map(np.concatenate, zip(self._last.claims, background, strict=True))
+        shares /= np.bincount(steps, shares)[steps]
+        places, shape = (
+            (steps // BURST_STEPS, counts.fold[steps] * size + states),
+            (len(seen) + 1, FOLDS * size),
         )
-        expected = ratios[:-1] * self.units.mean
-        noise = (seen - expected).square_().sum(0)
-        weight = ((seen.sum(0) + 1) / (noise + 1)).clamp_(LEAST_WEIGHT, 1)
+        ratios = csr_array((shares, places), shape) @ self.ratios.reshape(FOLDS * size, -1)
+        noise = np.square(seen - ratios[:-1] * self.units.mean).sum(0)
+        weight = np.clip((seen.sum(0) + 1) / (noise + 1), LEAST_WEIGHT, 1)
         self.units = self.units._replace(weight=weight)
-        self.temper = min(1.0, self.temper * _MOST_EVIDENCE / max(self.evidence.mean(), 1e-9))
+        self.temper = min(
+            1.0, self.temper * _MOST_EVIDENCE / max(float(self.evidence.mean()), 1e-9)
+        )

@@ -17,8 +17,10 @@ def stretched(knots: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 def evened(knots: np.ndarray) -> np.ndarray:
     """The same passages, in states that typically last one step each."""
-    dwell = np.ma.median(np.ma.masked_invalid(np.diff(knots)), axis=0).filled(1.0)
-    axis = np.r_[0, (dwell + 1e-3).cumsum()]
+    lasted = np.sort(np.diff(knots), axis=0)  # NaN goes last; NumPy's nanmedian is slow
+    seen, states = np.isfinite(lasted).sum(0), np.arange(lasted.shape[1])
+    dwell = np.where(seen, (lasted[(seen - 1) // 2, states] + lasted[seen // 2, states]) / 2, 1.0)
+    axis = np.append(0, (dwell + 1e-3).cumsum())
     places = np.linspace(0, axis[-1], max(round(axis[-1]), 2) + 1)
     return stretched(knots, np.interp(places, axis, np.arange(len(axis))))
 

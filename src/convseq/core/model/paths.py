@@ -1,8 +1,11 @@
 """The recursions over a chain's states: the best paths, their scores, and the expected timing."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from convseq.core.kernel.compiled import compiled
+from convseq.core.kernel.tally import Tally
 
 # In nats, the cost of moving 0, 1, 2 or 3 states in one step. Halts and bursts of speed are
 # allowed, and must be paid for with evidence.
@@ -16,17 +19,17 @@ _TINY = 1e-100  # keeps products of chances from vanishing
 
 @compiled
 def best_paths(
-    fit: np.ndarray, per_step: np.ndarray, firsts: np.ndarray, moves: np.ndarray, path: np.ndarray
-) -> np.ndarray:
-    """Viterbi's algorithm. Fills in `path`, and returns passages' ends and starts, last first.
+    fit: np.ndarray, per_step: np.ndarray, firsts: np.ndarray, work: np.ndarray,
+    moves: np.ndarray, path: np.ndarray, spans: np.ndarray,
+) -> int:  # fmt: skip
+    """Viterbi's algorithm. Fills in `path` and the `spans`, last first, and returns their number.
 
-    `moves` is room to work in. At the edge of a range, up to half of the chain may be cut off.
+    `work` and `moves` are room. At the edge of a range, up to half of the chain may be cut off.
     """
     n_states, count = fit.shape[1], 0
-    half, spans = n_states // 2, np.zeros(2 * len(fit), np.int32)
-    stay, _, skip, leap = _MOVE_COSTS
+    half, (stay, _, skip, leap) = n_states // 2, _MOVE_COSTS
     # Scores are relative to the best path now in the background, which is the state before 0.
-    before, now = np.zeros(n_states + 3), np.zeros(n_states)
+    before, now = work[0], work[1]
     for index in range(len(firsts) - 2, -1, -1):
         first, last = firsts[index], firsts[index + 1]
         for state in range(n_states + 3):
@@ -50,7 +53,7 @@ def best_paths(
                 before[state + 3] = now[state] - gain
         step = last - 1
         while step >= first:
-            state, spans[count] = int(path[step]), step + 1
+            state, spans[count, 1] = int(path[step]), step + 1
             if state < 0:
                 step -= 1
                 continue
@@ -58,25 +61,36 @@ def best_paths(
                 path[step] = state
                 state -= moves[step, state]
                 step -= 1
-            spans[count + 1] = step + 1
-            count += 2
-    return spans[:count]
+            spans[count, 0], count = step + 1, count + 1
+    return count
 
 
-@compiled
 def capped_scores(
-    rows: np.ndarray,
-    starts: np.ndarray,
-    path: np.ndarray,
-    spans: np.ndarray,
-    per_spike: np.ndarray,
-    per_step: np.ndarray,
+    spikes: Tally, path: np.ndarray, spans: np.ndarray, tables: Iterable[np.ndarray]
 ) -> np.ndarray:
-    """Each passage's log-likelihood ratio, unit by unit. The tables are (states, members).
+    """Each passage's log-likelihood ratio, unit by unit, from a chain's `Evidence`.
 
     Changes of pace are paid for with evidence, so their cost shrinks as that is capped.
     """
-    scores, parts = np.zeros(len(spans)), np.zeros(per_spike.shape[1])
+    scores, (per_spike, per_step) = np.zeros(len(spans)), (table.T.copy() for table in tables)
+    _score(
+        spikes.rows,
+        spikes.starts,
+        path,
+        spans,
+        per_spike,
+        per_step,
+        np.zeros(spikes.n_rows),
+        scores,
+    )
+    return scores
+
+
+@compiled
+def _score(
+    rows: np.ndarray, starts: np.ndarray, path: np.ndarray, spans: np.ndarray,
+    per_spike: np.ndarray, per_step: np.ndarray, parts: np.ndarray, scores: np.ndarray,
+) -> None:  # fmt: skip
     for event in range(len(spans)):
         cost, capped, whole = 0.0, 0.0, 0.0
         for step in range(spans[event, 0], spans[event, 1]):
@@ -92,10 +106,8 @@ def capped_scores(
             whole += parts[row]
             parts[row] = 0
         scores[event] = capped * (1 - cost / max(whole, cost + LEAST_SCORE))
-    return scores
 
 
-@compiled
 def expected_knots(
     fit: np.ndarray, per_step: np.ndarray, spans: np.ndarray, limits: np.ndarray
 ) -> np.ndarray:
@@ -104,50 +116,68 @@ def expected_knots(
     The chain gets a background state at each end. States that an edge cuts off go on at pace 1.
     """
     n_states = fit.shape[1]
-    size, half, knots = n_states + 2, n_states // 2, np.zeros((len(spans), n_states + 1))
-    chances = np.zeros((size, len(_MOVE_COSTS)))
-    for state in range(size):
-        for move in range(min(len(_MOVE_COSTS), size - state)):
-            waiting = move == 0 and (state == 0 or state == size - 1)
-            chances[state, move] = 1.0 if waiting else np.exp(-_MOVE_COSTS[move])
-    for event in range(len(spans)):
-        first = max(spans[event, 0] - _SLACK, limits[event, 0])
-        count = min(spans[event, 1] + _SLACK, limits[event, 1]) - first
-        likely, belief = np.zeros((count, size)), np.zeros((count + 1, size + len(_MOVE_COSTS)))
-        future, ahead = np.zeros(size), np.zeros(size + len(_MOVE_COSTS))
-        for state in range(size):
-            belief[0, state] = state < (half if spans[event, 0] == limits[event, 0] else 1)
-            future[state] = state >= (half + 1 if spans[event, 1] == limits[event, 1] else n_states)
-        for step in range(count):
-            best, total = 0.0, _TINY
-            for state in range(n_states):
-                likely[step, state + 1] = fit[first + step, state] + per_step[state]
-                best = max(best, likely[step, state + 1])
-            for state in range(size):
-                for move in range(len(_MOVE_COSTS)):
-                    belief[step + 1, state + move] += belief[step, state] * chances[state, move]
-                likely[step, state] = np.exp(max(likely[step, state] - best, -60.0))
-                belief[step + 1, state] *= likely[step, state]
-                total += belief[step + 1, state]
-            for state in range(size):
-                belief[step + 1, state] = belief[step + 1, state] / total + _TINY
-        for step in range(count - 1, -1, -1):
-            total, place, earlier, later = 0.0, 0.0, 0.0, _TINY
-            for state in range(size):
-                total += belief[step + 1, state] * future[state]
-                place += belief[step + 1, state] * future[state] * state
-                ahead[state] = future[state] * likely[step, state]
-                later += ahead[state]
-            for state in range(n_states + 1):
-                earlier += belief[step + 1, state] * future[state]
-                knots[event, state] += earlier / total
-                if step == 0:
-                    cut = max(place / total - 1 - state, 0.0) if first == limits[event, 0] else 0.0
-                    knots[event, state] += first - cut
-                if step == count - 1 and first + count == limits[event, 1]:
-                    knots[event, state] += max(state - place / total, 0.0)
-            for state in range(size):
-                future[state] = _TINY
-                for move in range(len(_MOVE_COSTS)):
-                    future[state] += ahead[state + move] * chances[state, move] / later
+    states, half, at_edge = np.arange(n_states + 2), n_states // 2, spans == limits
+    chances = np.exp(-np.array(_MOVE_COSTS)) * (states[:, None] + np.arange(4) < len(states))
+    chances[[0, -1], 0] = 1
+    wide = np.clip(spans + np.array([-_SLACK, _SLACK]), limits[:, :1], limits[:, 1:])
+    # Row 0 is the states in which a path may begin, and row 1 those in which it may end.
+    ends = np.stack(
+        [
+            states < np.where(at_edge[:, :1], half, 1),
+            states >= np.where(at_edge[:, 1:], half + 1, n_states),
+        ],
+        1,
+    ).astype(float)
+    work = np.zeros((2, np.diff(wide).max(initial=0) + 2, len(states) + len(_MOVE_COSTS)))
+    time = np.zeros((len(spans), len(states)))
+    _posteriors(fit, per_step, chances, wide, work[0], work[1], ends, time)
+    opening, closing = (ends @ states).T[..., None]
+    cut = wide == limits
+    early = np.maximum(opening - 1 - states[:-1], 0) * cut[:, :1]
+    late = np.maximum(states[:-1] - closing, 0) * cut[:, 1:]
+    knots: np.ndarray = wide[:, :1] + time.cumsum(1)[:, :-1] - early + late
     return knots
+
+
+@compiled
+def _posteriors(
+    fit: np.ndarray, per_step: np.ndarray, chances: np.ndarray, spans: np.ndarray,
+    likely: np.ndarray, belief: np.ndarray, ends: np.ndarray, time: np.ndarray,
+) -> None:  # fmt: skip
+    """Sum each span's `time` in each state, and turn its `ends` into the posteriors there."""
+    size, n_moves = chances.shape
+    for event in range(len(spans)):
+        first, count = spans[event, 0], spans[event, 1] - spans[event, 0]
+        future, ahead = belief[-1], likely[-1]
+        for state in range(size):
+            belief[0, state], future[state] = ends[event, 0, state], ends[event, 1, state]
+        for step in range(count):
+            best, total, own, now = 0.0, _TINY, likely[step], belief[step + 1]
+            for state in range(size):
+                inside = 0 < state < size - 1
+                own[state] = fit[first + step, state - 1] + per_step[state - 1] if inside else 0.0
+                best, now[state] = max(best, own[state]), 0
+            for state in range(size):
+                for move in range(n_moves):
+                    now[state + move] += belief[step, state] * chances[state, move]
+                own[state] = np.exp(max(own[state] - best, -60.0))
+                now[state] *= own[state]
+                total += now[state]
+            for state in range(size):
+                now[state] = now[state] / total + _TINY
+        for step in range(count - 1, -1, -1):
+            total, later, now = 0.0, _TINY, belief[step + 1]
+            for state in range(size):
+                now[state], ahead[state] = (
+                    now[state] * future[state],
+                    future[state] * likely[step, state],
+                )
+                total, later = total + now[state], later + ahead[state]
+            for state in range(size):
+                now[state] /= total
+                time[event, state] += now[state]
+                future[state] = _TINY
+                for move in range(n_moves):
+                    future[state] += ahead[state + move] * chances[state, move] / later
+        for state in range(size):
+            ends[event, 0, state], ends[event, 1, state] = belief[1, state], belief[count, state]

@@ -53,6 +53,9 @@ class Responder:
         share = excerpt.observed(pool) / pool
         self.observed = share > 0.5
         unit, time, n_units = excerpt.unit, excerpt.time // pool, excerpt.n_units
+        if pool > 1:  # a unit's spikes in one long bin are added as one
+            cells, spike = np.unique(time * n_units + unit, return_inverse=True)
+            (time, unit), weight = np.divmod(cells, n_units), np.bincount(spike, weight)
         self._rates = None
         if fill:
             rates = np.bincount(unit, weight, n_units) / share.sum()

@@ -80,9 +80,8 @@ def _fixed(chain: Chain, units: np.ndarray, mean: np.ndarray) -> Strand:
 def _scored(scene: Scene, joint: Joint, k: int, chain: Chain) -> Events:
     """Strand k's events, scored along their paths as the surrogates' passages are."""
     spikes = tally(scene.recording, chain.units, joint.counts.ranges, chain.step)
-    tables = (table.T.copy() for table in chain.evidence(scene))
     path = np.rint(joint.place).astype(np.int16)
-    score = capped_scores(spikes.rows, spikes.starts, path, joint.strands[k].spans, *tables)
+    score = capped_scores(spikes, path, joint.strands[k].spans, chain.evidence(scene))
     return joint.events(k, scene.recording.epochs, score)
 
 
@@ -112,8 +111,9 @@ def response(scene: Scene, template: Template, rows: np.ndarray) -> np.ndarray:
     chain, middle = template.chain, template.onset + template.duration / 2
     recording, table = scene.recording, chain.evidence(scene)
     scores = np.zeros(recording.n_bins // chain.step + 1, np.float32)
+    edges = recording.epochs.ravel().astype(recording.bins.dtype)
     _respond(
-        recording.bins, recording.offsets, recording.epochs.ravel(), chain.units, table.per_spike,
+        recording.bins, recording.offsets, edges, chain.units, table.per_spike,
         table.per_step.sum(1), chain.step, int(middle / chain.step), scores, scores.copy(),
     )  # fmt: skip
     return np.maximum.reduceat(scores, rows // chain.step)
@@ -134,7 +134,7 @@ def _respond(
 ) -> None:
     for row in range(len(units)):
         for spike in range(offsets[units[row]], offsets[units[row] + 1]):
-            epoch = first_at(edges, 0, len(edges), bins[spike] + 0.5)
+            epoch = first_at(edges, np.int64(0), len(edges), float(bins[spike]) + 0.5)
             place = bins[spike] // step + middle
             earliest = max(place - per_spike.shape[1] + 1, edges[epoch - 1] // step)
             for other in range(earliest, min(place, (edges[epoch] - 1) // step) + 1):

@@ -4,11 +4,12 @@ A sweep is a straight line in time and place. Each spike multiplies a line's odd
 likelier its unit fires at the line's place than anywhere. Off the sequence's ends that is 1.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from convseq.core.kernel.compiled import compiled
+from convseq.core.kernel.compiled import compiled, inner
 
 PLACES = 32  # along a sequence; the lines of one pace lie a place apart
 FINE = 4  # parts of a place, in which fields are read
@@ -71,8 +72,7 @@ def sweeps(
     return Sweeps(found[0], found[1], found[2].astype(np.int64), found[3], found[4])
 
 
-# Not `vectorised`: a first run would then add in another order than one from the cache.
-@compiled
+@partial(compiled, allocates=True)
 def _test(
     lengths: np.ndarray,
     firsts: np.ndarray,
@@ -136,7 +136,7 @@ def _test(
                     break
 
 
-@compiled
+@inner
 def _leaning(paces: np.ndarray, means: np.ndarray) -> float:
     signed, total = 0.0, 1 / _HUGE
     for pace in range(len(paces)):
@@ -145,7 +145,7 @@ def _leaning(paces: np.ndarray, means: np.ndarray) -> float:
     return signed / total
 
 
-@compiled
+@inner
 def _swept(
     times: np.ndarray,
     fields: np.ndarray,
@@ -178,7 +178,7 @@ def _swept(
     return float(np.log(min(max(mean, 1 / _HUGE), _HUGE)))
 
 
-@compiled
+@inner
 def _stayed(
     times: np.ndarray,
     fields: np.ndarray,

@@ -49,11 +49,10 @@ def chain_of(joint: Joint, strand: Strand) -> Chain | None:
     """A strand's rates from all of its folds, unless it has too few events or members."""
     if len(strand.spans) < LEAST_EVENTS:
         return None
-    totals = joint.tensor(strand.totals).sum(0, keepdim=True)
-    fitted = rates.chain_ratios(totals, joint.units, [len(strand)])
-    ratios, chance = (own[0].cpu().numpy() for own in fitted)
+    totals = strand.totals.sum(0, keepdims=True)
+    (ratios,), chance = rates.of_chains(totals, [len(strand)], joint.units)
     units = np.flatnonzero(chance > 0.5)
-    excess = (ratios * joint.units.mean.cpu().numpy() - joint.counts.mean)[:, units].T
+    excess = (ratios * joint.units.mean - joint.counts.mean)[:, units].T
     enough = (excess > 0).any(1).sum() >= MIN_MEMBERS
     return Chain(units, excess.astype(np.float64), joint.counts.step) if enough else None
 

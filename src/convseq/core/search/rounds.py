@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from convseq.core.kernel.cores import side_by_side
 from convseq.core.model import holdout
 from convseq.core.model.alone import find_events, sure_events
 from convseq.core.model.chain import Chain, Events
@@ -160,8 +161,9 @@ class Search(NamedTuple):
         fresh = {strand: chain for strand in new if (chain := chain_of(joint, strand))}
         # Round t has 1 / ((t + 1) (t + 2)) of the level, so that any number of them keep to it.
         tests = self.rivals * len(fresh) * (turn + 1) * (turn + 2)
-        for strand, chain in fresh.items():
-            strand.p_value = held_out_p_value(self.scene, chain, held, tests)
+        tasks = [partial(held_out_p_value, self.scene, own, held, tests) for own in fresh.values()]
+        for strand, p_value in zip(fresh, side_by_side(tasks), strict=True):
+            strand.p_value = p_value
         passed = [strand for strand in fresh if not strand.p_value > self.alpha]
         if had_chains and passed:
             standing = [joint.strands[k] for k in findings_of(self.scene, joint, even)]

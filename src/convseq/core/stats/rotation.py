@@ -32,36 +32,33 @@ def turned_fits(
     rate and its bursts. If the unit fires with no regard to the events, no turn is special.
     """
     recording, fits = scene.recording, np.zeros((len(units), len(events), _TURNS), np.float32)
-    table, knots = np.ascontiguousarray(per_spike, np.float64), np.ascontiguousarray(events.knots)
-    _turn(recording.bins, recording.offsets, units, table, knots, _surroundings(events), fits)
+    table, knots = (
+        np.pad(per_spike.astype(np.float32), ((0, 0), (1, 1))),
+        np.ascontiguousarray(events.knots),
+    )
+    ranges = _surroundings(events)
+    states = np.empty(np.diff(ranges).max(initial=0), np.uint16)
+    _turn(recording.bins, recording.offsets, units, table, knots, ranges, states, fits)
     return fits
 
 
 @compiled
 def _turn(
-    bins: np.ndarray,
-    offsets: np.ndarray,
-    units: np.ndarray,
-    per_spike: np.ndarray,
-    knots: np.ndarray,
-    ranges: np.ndarray,
-    fits: np.ndarray,
-) -> None:
-    n_states = per_spike.shape[1]
+    bins: np.ndarray, offsets: np.ndarray, units: np.ndarray, per_spike: np.ndarray,
+    knots: np.ndarray, ranges: np.ndarray, states: np.ndarray, fits: np.ndarray,
+) -> None:  # fmt: skip
+    """`per_spike` has a zero for the time before an event, and one for the time after it."""
     for event in range(len(knots)):
-        first, length = ranges[event, 0], ranges[event, 1] - ranges[event, 0]
-        states, passed = np.zeros(max(length, 0), np.int32), 0
-        for place in range(length):
-            while passed <= n_states and knots[event, passed] < first + place + 0.5:
-                passed += 1
-            states[place] = passed - 1 if passed <= n_states else -1
+        first, length, place = ranges[event, 0], ranges[event, 1] - ranges[event, 0], 0
+        for state in range(per_spike.shape[1]):
+            ends = knots[event, state] - first - 0.5 if state < knots.shape[1] else length
+            while place < length and place <= ends:
+                states[np.uint64(place)], place = state, place + 1
         for row in range(len(units)):
-            last = offsets[units[row] + 1]
+            last, worth, sums = offsets[units[row] + 1], per_spike[row], fits[row, event]
             spike = first_at(bins, offsets[units[row]], last, float(first))
             while spike < last and bins[spike] < first + length:
                 for turn in range(_TURNS):
                     place = bins[spike] - first + turn * length // _TURNS
-                    state = states[place - length if place >= length else place]
-                    if state >= 0:
-                        fits[row, event, turn] += per_spike[row, state]
+                    sums[turn] += worth[states[np.uint64(place - length * (place >= length))]]
                 spike += 1

@@ -3,11 +3,11 @@
 Chains are `bounded` if the window was given.
 """
 
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
-from scipy.sparse import csr_array
 
 from convseq.core.model import measures
 from convseq.core.model.joint import LEAST_EVENTS, Joint, Strand
@@ -63,9 +63,9 @@ def reshape(joint: Joint, bounded: bool) -> None:
 
 def _is_state(joint: Joint, totals: np.ndarray, n_events: int) -> bool:
     """Whether a chain does about as well with the same rates all along."""
-    (ratios,) = joint.held_out(totals)
+    ratios = joint.held_out(totals)
     gain = measures.gains(joint, totals, ratios).sum()
-    flat = measures.gains(joint, totals, ratios.mean(1, keepdim=True)).sum()
+    flat = measures.gains(joint, totals, ratios.mean(1, keepdims=True)).sum()
     return bool(gain - flat < min(_STATE_SHARE * gain, LEAST_PROGRESS * n_events * joint.temper))
 
 
@@ -87,8 +87,11 @@ class _Turf:
         knots = counts.within_ranges(stretched(knots, np.arange(-margin, size + margin + 1.0)))
         step, state, share, _ = counts.cells(knots)
         totals = counts.totals(step, state, share, size + 2 * margin)
-        along = csr_array((share, (state, step)), (size + 2 * margin, len(counts)))
-        alone, lasting = measures.gains_and_lasting(self._joint, totals) - along @ self._background
+
+        def along(by_step: np.ndarray) -> np.ndarray:
+            return np.bincount(state, share * by_step[step], size + 2 * margin)
+
+        alone, lasting = measures.gains_and_lasting(self._joint, totals) - along(self._background)
         gain = self._after_rivals(k, alone, along, margin)
         # What follows a run, such as eating, earns much but goes nowhere.
         gain -= _STANDSTILL * np.maximum(np.minimum(lasting, gain), 0)
@@ -105,7 +108,9 @@ class _Turf:
                 self._claimed[step[(state >= first) & (state < last)]] = True
         return made
 
-    def _after_rivals(self, k: int, gain: np.ndarray, along: csr_array, margin: int) -> np.ndarray:
+    def _after_rivals(
+        self, k: int, gain: np.ndarray, along: Callable[[np.ndarray], np.ndarray], margin: int
+    ) -> np.ndarray:
         """Each state's gain, less what other events hold of the steps that `along` sums for it.
 
         In the `margin` at each end, chain k may take the time of chains that are yet to choose.
@@ -113,13 +118,13 @@ class _Turf:
         joint, held = self._joint, self._held
         outside = np.minimum(np.arange(len(gain)), np.arange(len(gain))[::-1]) < margin
         vacant = held * (~self._claimed & (joint.holder != k))
-        closed = np.where(outside, along @ (held - vacant), along @ (held * self._claimed))
+        closed = np.where(outside, along(held - vacant), along(held * self._claimed))
         gain = gain - np.maximum(closed, 0)
         # A rarer chain may be a branch, which a blur of all branches would nearly match.
         sizes = np.array([*(len(strand.spans) for strand in joint.strands), 0])
-        branch = sizes[joint.holder] < FOLLOWS * sizes[k]
-        asked = outside * (along @ (vacant * np.where(branch, 1, _TAKEOVER)))
-        weaker = outside * (along @ vacant)
+        price = np.where(sizes < FOLLOWS * sizes[k], 1, _TAKEOVER)[joint.holder]
+        asked = outside * along(vacant * price)
+        weaker = outside * along(vacant)
         answer: np.ndarray = gain - weaker * (_smooth(gain) < _smooth(asked))
         return answer
 
@@ -161,8 +166,8 @@ def room_for(knots: np.ndarray, bounded: bool) -> int:
 def _single_periods(joint: Joint, k: int) -> np.ndarray:
     """Chain k's knots; or, if its pattern repeats, those of each repeat as an event."""
     knots, shape = joint.strands[k].knots, measures.shape(joint, k)
-    products = (shape @ shape.T).cpu().numpy()
-    likeness = np.array([np.trace(products, lag) for lag in range(len(products))])
+    products = shape @ shape.T
+    likeness = np.array([products.trace(lag) for lag in range(len(products))])
     # Only a likeness that returns after it has gone is a repeat.
     likeness *= np.minimum.accumulate(likeness) < 0
     if (period := int(likeness.argmax())) < LEAST_STATES or likeness[period] < _REPEAT:

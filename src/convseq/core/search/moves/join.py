@@ -32,6 +32,8 @@ def join(joint: Joint, bounded: bool, recut: bool = False) -> bool:
     np.fill_diagonal(pairs, 0)
     sizes = np.bincount(chain, minlength=len(strands))
     share = pairs / np.maximum.outer(sizes, sizes).clip(1) * (pairs >= LEAST_EVENTS)
+    if share.max(initial=0) < FOLLOWS:
+        return False
     gain = joint.evidence - measures.background_evidence(joint)
     free, made = np.ones(len(strands), bool), {}
     for a, b in sorted(np.argwhere(share >= FOLLOWS).tolist(), key=lambda ab: -share[*ab]):

@@ -9,9 +9,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from scipy.ndimage import gaussian_filter1d
-from scipy.sparse import csr_array
 
 from convseq.core.kernel.compiled import compiled
 from convseq.core.model import measures
@@ -88,18 +86,17 @@ def _two_kinds(joint: Joint, knots: np.ndarray) -> np.ndarray | None:
     counts, count, size = joint.counts, len(knots), knots.shape[1] - 1
     step, state, share, event = counts.cells(knots)
     parts = max(size // BURST_STEPS, 1)
-    cells = (share.astype(np.float32), (event * parts + state * parts // size, step))
-    totals = (csr_array(cells, (count * parts, len(counts))) @ counts.matrix).toarray()
-    totals = joint.tensor(totals).reshape(count, parts, -1)
+    totals = counts.sums(step, event * parts + state * parts // size, share, count * parts)
+    totals = totals.reshape(count, parts, -1)
     seen, time = totals[..., :-1] * joint.units.weight, totals[..., -1:]
     # The square roots give Poisson counts about the same variance whatever their mean.
-    residual = (seen + 0.375).sqrt() - (time * seen.sum(0) / (time.sum(0) + 1e-6) + 0.375).sqrt()
-    residual = residual.flatten(1)
+    residual = np.sqrt(seen + 0.375) - np.sqrt(time * seen.sum(0) / (time.sum(0) + 1e-6) + 0.375)
+    residual = residual.reshape(count, -1)
     # Slow drift would otherwise be the main difference between events.
-    residual -= joint.tensor(gaussian_filter1d(np.eye(count), count / _DRIFT_PARTS)) @ residual
-    residual /= residual.norm(dim=1, keepdim=True) + 1e-9
+    residual -= gaussian_filter1d(np.eye(count, dtype=np.float32), count / _DRIFT_PARTS) @ residual
+    residual /= np.linalg.norm(residual, axis=1, keepdims=True) + 1e-9
     # With no diagonal, each event is placed by its likeness to the others alone.
-    likeness = (residual @ residual.T).cpu().numpy() * (1 - np.eye(count))
+    likeness = residual @ residual.T * (1 - np.eye(count))
     best, found, sizes = _WORTH_A_SPLIT, None, np.arange(1, count)
     for along in np.linalg.eigh(likeness)[1][:, -2:].T:
         ranked = np.sort(along)
@@ -134,10 +131,8 @@ def merge(joint: Joint) -> bool:
 def _earnings(joint: Joint, first: np.ndarray, second: np.ndarray) -> _Earnings:
     one, other = map(joint.counts.totals_along, (first, second))
     totals = one, other, one + other
-    gains = [
-        measures.gains(joint, *own).sum()
-        for own in zip(totals, joint.held_out(*totals), strict=True)
-    ]
+    gains = measures.gains(joint, np.concatenate(totals, 1), joint.held_out(*totals))
+    gains = gains.reshape(3, -1).sum(1)
     steps = (one + other)[..., -1].sum()
     return _Earnings(gains[2] / steps, (gains[0] + gains[1] - gains[2]) / steps)
 
@@ -160,7 +155,7 @@ def _are_distinct(
         return False
     spans, (a, b) = np.r_[pair[0].spans, pair[1].spans], map(joint.strands.index, pair)
     order = np.argsort(spans[:, 0])
-    preference = (measures.worth(joint, spans, [a]) - measures.worth(joint, spans, [b]))[order]
+    preference = measures.advantage(joint, spans, [a], [b])[order]
     kind = order < len(pair[0].spans)
     mixed = mixing(kind)
     counted = np.interp(likeness, [_RELATED, _ALIKE], [1, 0 if paces else mixed])
@@ -173,8 +168,8 @@ def _alike_pairs(joint: Joint) -> list[_Pair]:
     blocks = [slice(*joint.offsets[k : k + 2]) for k in range(len(joint.strands))]
     if len(blocks) < 2:
         return []
-    shapes = torch.cat([measures.shape(joint, k) for k in range(len(blocks))])
-    products, pairs = (shapes @ shapes.T).cpu().numpy(), []
+    shapes = np.concatenate([measures.shape(joint, k) for k in range(len(blocks))])
+    products, pairs = shapes @ shapes.T, []
     sizes = np.array([len(strand.spans) for strand in joint.strands], int)
     for a, b in combinations((k for k in np.argsort(-sizes, kind="stable") if sizes[k] > 1), 2):
         own = products[blocks[a], blocks[b]]
@@ -195,11 +190,19 @@ def _slower(path: np.ndarray, likeness: np.ndarray) -> float:
     return float(np.sqrt(spread.max() / spread.min()))
 
 
-@compiled
 def _warped(products: np.ndarray) -> tuple[float, np.ndarray]:
     """The highest sum along a path from edge to edge, at half to twice the pace, and that path."""
+    sums, way = np.zeros(np.add(products.shape, 2)), np.zeros(products.shape, np.int32)
+    path = np.zeros((len(products), 2), np.int32)
+    best, count = _warp(products, sums, way, path)
+    return best, path[:count]
+
+
+@compiled
+def _warp(
+    products: np.ndarray, sums: np.ndarray, way: np.ndarray, path: np.ndarray
+) -> tuple[float, int]:
     rows, columns = products.shape
-    sums, way = np.zeros((rows + 2, columns + 2)), np.zeros((rows, columns), np.int32)
     best, row, column = -np.inf, 0, 0
     for i in range(rows):
         for j in range(columns):
@@ -214,8 +217,8 @@ def _warped(products: np.ndarray) -> tuple[float, np.ndarray]:
             sums[i + 2, j + 2] = total
             if (i == rows - 1 or j == columns - 1) and total > best:
                 best, row, column = total, i, j
-    path, count = np.zeros((rows, 2), np.int32), 0
+    count = 0
     while row >= 0 and column >= 0:
         path[count, 0], path[count, 1], came = row, column, way[row, column]
         row, column, count = row - 1 - (came == 2), column - 1 - (came == 1), count + 1
-    return best, path[:count]
+    return best, count

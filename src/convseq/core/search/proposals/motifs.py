@@ -3,36 +3,41 @@
 Such a proposal belongs to one route from the start, which a unit's correlograms do not.
 """
 
+from functools import partial
+
 import numpy as np
 import torch
-from torch.nn.functional import max_pool1d
 
+from convseq.core.kernel.cores import side_by_side
 from convseq.core.model.counts import Counts
 from convseq.core.model.joint import LEAST_EVENTS
 from convseq.core.model.states import components
 
 _STEPS = 20  # in a stretch
 _QUERIES = 1000  # stretches for which matches are sought
+_BATCH = 125  # of them at a time, so that their likenesses stay in the cache
 _MATCHES, _LEADERS = 15, 5  # that start a chain, and that rank it
 _NEARLY = 0.75  # of the likeness of the last leader, which a match needs
 _LASTING = 0.7  # the share of a stretch's average that is left out of its likeness
 
 
-def motifs(counts: Counts, weight: torch.Tensor, most: int, taken: np.ndarray) -> list[np.ndarray]:
+def motifs(counts: Counts, weight: np.ndarray, most: int, taken: np.ndarray) -> list[np.ndarray]:
     """The knots of up to `most` sets of stretches, which hardly overlap each other or the
     steps that are `taken`."""
     size = int(min(_STEPS, 0.85 * np.diff(counts.firsts).max())) // 2  # in pairs of steps
     if not most or size < 2 or len(counts) < 8 * size:
         return []
-    places, likeness = _matches(_shapes(counts, weight, size), size)
+    places, likeness = _matches(_shapes(counts, weight, size), size, counts.device)
     places, size, used, found = 2 * places, 2 * size, taken.copy(), []
     for _ in range(most if len(places) else 0):
-        before = np.r_[0, used.cumsum()]
-        free = likeness * (before[places + size] - before[places] < size / 2)
-        worth = free[:, : _LEADERS + 1].sum(1) * (free[:, 0] > 0)
+        before = np.append(0, used.cumsum())
+        vacant = before[size:] - before[:-size] < size / 2
+        leading = likeness[:, : _LEADERS + 1] * vacant[places[:, : _LEADERS + 1]]
+        worth = leading.sum(1) * (leading[:, 0] > 0)
         if worth[best := worth.argmax()] <= 0:
             break
-        near = free[best] > max(_NEARLY * likeness[best, : _LEADERS + 1].min(), 0)
+        least = max(_NEARLY * likeness[best, : _LEADERS + 1].min(), 0)
+        near = likeness[best] * vacant[places[best]] > least
         steps = np.sort(places[best, near][:_MATCHES])[:, None] + np.arange(size + 1)
         used[steps[:, :-1]] = True
         if len(steps) >= LEAST_EVENTS:
@@ -40,41 +45,67 @@ def motifs(counts: Counts, weight: torch.Tensor, most: int, taken: np.ndarray) -
     return found
 
 
-def _shapes(counts: Counts, weight: torch.Tensor, size: int) -> torch.Tensor:
+def _shapes(counts: Counts, weight: np.ndarray, size: int) -> np.ndarray:
     """A vector for each stretch. Faint ones are short, and those that cross an edge are zero."""
-    pairs = counts.pooled(2)
-    smooth = pairs / 4
-    smooth[1:] += pairs[:-1] / 8
-    smooth[:-1] += pairs[1:] / 8
-    flat = components(smooth.mul_(weight).add_(0.05).sqrt_())
+    pairs = counts.pooled(2) * (weight / 8)
+    smooth = 2 * pairs + np.float32(0.05)
+    smooth[1:] += pairs[:-1]
+    smooth[:-1] += pairs[1:]
+    flat = components(np.sqrt(smooth, out=smooth))
     count = len(flat) - size + 1
-    shapes = torch.stack([flat[lag : lag + count] for lag in range(1, size, 2)], 1)
-    shapes = (shapes - _LASTING * shapes.mean(1, keepdim=True)).flatten(1)
+    lagged = [flat[lag : lag + count] for lag in range(1, size, 2)]
+    lasting = _LASTING / len(lagged) * sum(lagged)
+    shapes = np.concatenate([own - lasting for own in lagged], 1)
     owner = counts.range_of(2 * np.arange(count)[:, None] + np.array([0, 2 * size - 1]))
-    whole, norm = (
-        torch.as_tensor(owner[:, 0] == owner[:, 1], device=counts.device),
-        shapes.norm(dim=1),
-    )
-    return shapes * (whole / (norm + 0.3 * norm.median() + 1e-9))[:, None]
+    norm = _norms(shapes)
+    shapes *= ((owner[:, 0] == owner[:, 1]) / (norm + 0.3 * np.median(norm) + 1e-9))[:, None]
+    return shapes
 
 
-def _matches(shapes: torch.Tensor, size: int) -> tuple[np.ndarray, np.ndarray]:
+def _norms(rows: np.ndarray) -> np.ndarray:
+    answer: np.ndarray = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+    return answer
+
+
+def _matches(shapes: np.ndarray, size: int, device: torch.device) -> tuple[np.ndarray, np.ndarray]:
     """For some stretches, their own place and those of their best matches, with the likenesses."""
     # The norms are squeezed towards 1, and this undoes that: busy stretches are asked about more.
-    norm = shapes.norm(dim=1).cpu().numpy().astype(float)
+    norm = _norms(shapes).astype(float)
     odds, rng = (norm / (1.001 - norm)) ** 2, np.random.default_rng(0)
     if not (count := min(_QUERIES, int(np.count_nonzero(odds)) * 2 // 3)):
         return np.empty((0, 1), int), np.empty((0, 1))
-    queries = rng.choice(len(odds), count, replace=False, p=odds / odds.sum())
-    asked = torch.as_tensor(queries, device=shapes.device)
-    itself = (asked[:, None] + torch.arange(-size, size, device=shapes.device)).clamp(
-        0, len(odds) - 1
+    queries, pool = (
+        rng.choice(len(odds), count, replace=False, p=odds / odds.sum()),
+        max(size // 2, 1),
     )
-    likeness = (shapes[asked] @ shapes.T).scatter_(1, itself, 0.0)
-    peaks, places = max_pool1d(
-        likeness[None], max(size // 2, 1), ceil_mode=True, return_indices=True
+    shapes = np.pad(shapes, ((0, -len(shapes) % pool), (0, 0)))
+    on_device = torch.as_tensor(shapes, device=device)
+
+    def answer(asked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if device.type == "cpu":  # NumPy's library is the faster on some processors
+            likeness = shapes @ shapes[asked].T
+        else:
+            likeness = (on_device @ on_device[asked].T).cpu().numpy()
+        itself = np.clip(asked + np.arange(-size, size)[:, None], 0, len(odds) - 1)
+        likeness[itself, np.arange(len(asked))] = 0
+        return _peaks(likeness.reshape(-1, pool, len(asked)))
+
+    parts = side_by_side(
+        [partial(answer, queries[n : n + _BATCH]) for n in range(0, count, _BATCH)]
     )
-    peaks = (peaks * (peaks >= max_pool1d(peaks, 5, 1, 2)))[0]
-    peaks, best = peaks.topk(min(3 * _MATCHES, peaks.shape[1]))
-    values, found = peaks.cpu().numpy(), places[0].gather(1, best).cpu().numpy()
-    return np.c_[queries, found], np.c_[values[:, 0], values]
+    found, values = map(np.concatenate, zip(*parts, strict=True))
+    return np.c_[queries, np.minimum(found, len(odds) - 1)], np.c_[values[:, 0], values]
+
+
+def _peaks(likeness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of (pools, places, queries), each query's highest local maxima, and their heights."""
+    tops = likeness.max(1)
+    peak = np.ones(tops.shape, bool)
+    for lag in 1, 2:
+        peak[lag:] &= tops[lag:] >= tops[:-lag]
+        peak[:-lag] &= tops[:-lag] >= tops[lag:]
+    depths, count = np.ascontiguousarray(-(tops * peak).T), min(3 * _MATCHES, len(tops))
+    pools = depths.argpartition(count - 1)[:, :count]
+    pools = np.take_along_axis(pools, np.take_along_axis(depths, pools, 1).argsort(), 1)
+    within = likeness[pools, :, np.arange(len(pools))[:, None]].argmax(2)
+    return pools * likeness.shape[1] + within, -np.take_along_axis(depths, pools, 1)
