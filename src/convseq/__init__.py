@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from convseq.data.settings import Settings
     from convseq.data.spikes import Spikes
     from convseq.errors import ConvSeqError, ConvSeqWarning
+    from convseq.report.notebook import explore
     from convseq.report.page import write_report
 
 __version__ = "0.1.0"
@@ -36,6 +37,7 @@ __all__ = [
     "apply_sequences",
     "bin_spikes",
     "detect_sequences",
+    "explore",
     "label_spikes",
     "load_spikes",
     "plots",
@@ -58,6 +60,7 @@ _HOMES = {
     "analysis.detect": ("detect_sequences",),
     "errors": ("ConvSeqError", "ConvSeqWarning"),
     "data.raster": ("Raster",),
+    "report.notebook": ("explore",),
     "report.page": ("write_report",),
     "data.result": ("Result",),
     "data.settings": ("Settings",),

@@ -96,7 +96,7 @@ def test_every_format_opens_works_and_can_be_replaced(version, trains, tmp_path)
     )
     assert (convseq.label_spikes(stored, spikes)["event"] >= 0).sum() > 8 * len(stored.events)
     assert (
-        "Single events"
+        "average event in phase"
         in convseq.write_report(stored, tmp_path / "page.html", source=spikes).read_text()
     )
     write_nwb(stored, path, overwrite=True)

@@ -28,7 +28,7 @@ def test_detect_leaves_its_input_alone_and_the_rest_follow(run, recording, resul
     assert status == 0 and recording.read_bytes() == content
     assert pd.DataFrame(json.loads(out)["events"]).equals(result.events)
     pd.testing.assert_frame_equal(pd.read_csv("tables/units.csv"), result.units)
-    assert "Single events" in (tmp_path / "recording.convseq.html").read_text()
+    assert "average event in phase" in (tmp_path / "recording.convseq.html").read_text()
     assert run("apply recording.convseq.nwb recording.nwb --epochs 0:30 --speeds -1,1 1.5")[0] == 0
     assert convseq.read_nwb("recording.convseq.nwb", "convseq_applied").parameters["speeds"] == [
         -1,
@@ -48,7 +48,7 @@ def test_in_place_then_info_and_report(run, recording, tmp_path):
     recording.rename("moved.nwb")
     assert (
         run("report moved.nwb -o page.html")[0] == 0
-        and "Single events" in (tmp_path / "page.html").read_text()
+        and "average event in phase" in (tmp_path / "page.html").read_text()
     )
 
 
@@ -103,7 +103,7 @@ def test_a_matrix_file_is_found_again_for_the_report(run, simulation, tmp_path):
     assert "needs bin_size" in run("detect matrix.npy --window 0.4")[2]
     assert run("detect matrix.npy --window 0.4 --bin-size 0.01")[0] == 0
     assert run("report matrix.convseq.nwb")[0] == 0
-    assert "Single events" in (tmp_path / "matrix.convseq.html").read_text()
+    assert "average event in phase" in (tmp_path / "matrix.convseq.html").read_text()
 
 
 def test_no_window_is_needed_and_replay_needs_no_speeds(run, tmp_path):

@@ -79,7 +79,7 @@ def test_users_text_stays_text(result, tmp_path):
     tags, parser = [], HTMLParser()
     parser.handle_starttag = lambda tag, _: tags.append(tag)
     parser.feed(page := convseq.write_report(named, tmp_path / "page.html").read_text())
-    assert "table" in tags and "script" not in tags and page.count("&lt;script&gt;") == 4
+    assert "table" in tags and tags.count("script") == 2 and page.count("&lt;script&gt;") == 4
     assert "original spikes could not be found" in page
     assert pd.read_csv(named.to_csv(tmp_path)[2])["unit_id"][:2].tolist() == ["<script>", "'=1+1"]
     with pytest.raises(convseq.ConvSeqError, match="exists"):
@@ -87,9 +87,9 @@ def test_users_text_stays_text(result, tmp_path):
 
 
 def test_figures_give_way_to_the_size_limit(result, tmp_path, monkeypatch):
-    monkeypatch.setattr(report, "_FIGURE_BYTES", 150_000)
+    monkeypatch.setattr(report, "_FIGURE_BYTES", 50_000)
     page = convseq.write_report(result, tmp_path / "page.html").read_text()
-    assert len(page) < 180_000 and "left out to keep this page small" in page
+    assert page.count("<img") == 1 and "left out to keep this page small" in page
 
 
 def test_a_result_prints_briefly(result):

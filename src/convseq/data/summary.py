@@ -145,11 +145,11 @@ def grouped(sequences: pd.DataFrame) -> pd.DataFrame:
 
 def tables(sequences: pd.DataFrame, parameters: dict[str, Any]) -> list[pd.DataFrame]:
     """The sequences, and after a scan for replay the periods, rounded for reading."""
-    both = [_sequences_table(sequences, parameters), _periods_table(parameters)]
+    both = [sequences_table(sequences, parameters), periods_table(parameters)]
     return [table for table in both if len(table)]
 
 
-def _periods_table(parameters: dict[str, Any]) -> pd.DataFrame:
+def periods_table(parameters: dict[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "period": " ".join(row["period"].split()),
@@ -164,7 +164,7 @@ def _periods_table(parameters: dict[str, Any]) -> pd.DataFrame:
     )
 
 
-def _sequences_table(sequences: pd.DataFrame, parameters: dict[str, Any]) -> pd.DataFrame:
+def sequences_table(sequences: pd.DataFrame, parameters: dict[str, Any]) -> pd.DataFrame:
     sequences = grouped(sequences)
     table = pd.DataFrame(
         {

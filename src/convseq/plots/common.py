@@ -1,12 +1,14 @@
 """What the figures share: colours, axes, unit order and the stretch of time to show."""
 
+import colorsys
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
 
-from convseq.data.alignment import PHASES
+from convseq.data.alignment import PHASES, locate
 from convseq.data.options import stored_options
 from convseq.data.result import Result, check_sequence
 from convseq.errors import ConvSeqError
@@ -26,11 +28,16 @@ _COLOURS = (
 )
 GREY = "#8c8c8c"
 _LABEL_LENGTH = 24
+_REACH = 2.5  # jitters around a member's latency within which a spike is drawn as the event's
+_GOLDEN_TURN = 0.382  # of the hues; each further colour falls in the widest gap that is left
 _SHOWN_WINDOWS = 14
 
 
 def colour(sequence: int) -> str:
-    return _COLOURS[sequence % len(_COLOURS)]
+    if sequence < len(_COLOURS):
+        return _COLOURS[sequence]
+    lightness = (0.26, 0.35, 0.44)[sequence % 3]
+    return to_hex(colorsys.hls_to_rgb(sequence * _GOLDEN_TURN % 1, lightness, 0.6))
 
 
 def new_figure(width: float, height: float) -> Any:
@@ -78,11 +85,37 @@ def events_of(result: Result, sequence: int) -> pd.DataFrame:
 def passing_times(result: Result, sequence: int) -> np.ndarray:
     """(events, PHASES) seconds at which a sequence's events pass each phase, or NaN."""
     check_sequence(result, sequence)
-    events, knots = events_of(result, sequence).index, result.alignment
+    return passing_times_of(result, events_of(result, sequence).index)
+
+
+def passing_times_of(result: Result, events: pd.Index) -> np.ndarray:
+    """The same for some rows of the events."""
+    knots = result.alignment
     knots, times = knots[knots["event"].isin(events)], np.full((len(events), len(PHASES)), np.nan)
     phase = np.rint(knots["phase"].to_numpy() * (len(PHASES) - 1)).astype(int)
     times[events.get_indexer(knots["event"]), phase] = knots["time"]
     return times
+
+
+def owners_of(
+    result: Result, trains: list[np.ndarray], start: float, stop: float
+) -> list[np.ndarray]:
+    """For each spike, the sequence that expects it there, or -1."""
+    sizes, times = [len(train) for train in trains], np.concatenate(trains)
+    unit, owner = np.repeat(np.arange(len(trains)), sizes), np.full(len(times), -1)
+    events, units, half_bin = result.events, result.units, result.parameters["scan_bin_size"] / 2
+    events = events[(events["stop_time"] > start) & (events["start_time"] < stop)]
+    alignment = result.alignment
+    for row in result.sequences.to_dict("records")[::-1]:
+        if (own := events[events["sequence"] == row["sequence"]]).empty:
+            continue
+        table = units[units["sequence"] == row["sequence"]].fillna({"jitter": row["window"] / 40})
+        spikes = np.flatnonzero(table["member"].to_numpy()[unit])
+        latency, jitter = (table[name].to_numpy()[unit[spikes]] for name in ("latency", "jitter"))
+        event, phase = locate(own, alignment, row["duration"], times[spikes])
+        slack = _REACH * jitter + half_bin * own["speed"].fillna(1).abs().reindex(event).to_numpy()
+        owner[spikes[np.abs(phase * row["duration"] - latency) <= slack]] = row["sequence"]
+    return np.split(owner, np.cumsum(sizes)[:-1])
 
 
 def brief(name: str) -> str:

@@ -8,14 +8,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from convseq.analysis.sources import spikes_in
-from convseq.data.alignment import locate
 from convseq.data.result import Result
 from convseq.plots import common
 from convseq.plots.common import GREY, colour
 
 _MOST_DOTS = 150_000
 _MOST_POINTS = 4000  # of a line; more than a page has pixels
-_REACH = 2.5  # jitters around a member's latency within which a spike is drawn as the event's
 
 
 def raster(
@@ -59,7 +57,7 @@ def raster(
         order, label = units.index.to_numpy(), f"Unit (sorted by sequence {sequence})"
     ax = common.prepared(ax, "Time (s)", label, (10, 4))
     trains = [common.between(train, start, stop) for train in spikes.times]
-    owners = _owners(result, trains, start, stop)
+    owners = common.owners_of(result, trains, start, stop)
     rows = np.repeat(np.argsort(order), [len(train) for train in trains])
     _dots(ax, np.concatenate(trains), rows, np.concatenate(owners), len(order))
     events = result.events
@@ -84,31 +82,6 @@ def raster(
         twin.set_ylabel(behaviour_label, parse_math=False)
         twin.spines["top"].set_visible(False)
     return ax
-
-
-def _owners(
-    result: Result, trains: list[np.ndarray], start: float, stop: float
-) -> list[np.ndarray]:
-    """For each spike, the sequence that expects it there, or -1."""
-    sizes, times, alignment = (
-        [len(train) for train in trains],
-        np.concatenate(trains),
-        result.alignment,
-    )
-    unit, owner = np.repeat(np.arange(len(trains)), sizes), np.full(len(times), -1)
-    events, units, half_bin = result.events, result.units, result.parameters["scan_bin_size"] / 2
-    events = events[(events["stop_time"] > start) & (events["start_time"] < stop)]
-    for row in result.sequences.to_dict("records")[::-1]:
-        if (own := events[events["sequence"] == row["sequence"]]).empty:
-            continue
-        table = units[units["sequence"] == row["sequence"]].fillna({"jitter": row["window"] / 40})
-        latency, jitter, member = (
-            table[name].to_numpy()[unit] for name in ("latency", "jitter", "member")
-        )
-        event, phase = locate(own, alignment, row["duration"], times)
-        slack = _REACH * jitter + half_bin * own["speed"].fillna(1).abs().reindex(event).to_numpy()
-        owner[member & (np.abs(phase * row["duration"] - latency) <= slack)] = row["sequence"]
-    return np.split(owner, np.cumsum(sizes)[:-1])
 
 
 def _dots(ax: Axes, times: np.ndarray, rows: np.ndarray, owners: np.ndarray, n_rows: int) -> None:
@@ -242,7 +215,7 @@ def _single_event(
         event["peak_time"],
     )
     trains = [common.between(train, peak - half, peak + half) for train in times]
-    owners = _owners(result, trains, peak - half, peak + half)
+    owners = common.owners_of(result, trains, peak - half, peak + half)
     rows = np.repeat(np.arange(len(members)), [len(trains[unit]) for unit in members])
     _dots(
         ax,

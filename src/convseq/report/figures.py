@@ -8,34 +8,33 @@ from functools import partial
 from html import escape
 from typing import Any, NamedTuple
 
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
 
 from convseq import plots
-from convseq.data.options import Options
 from convseq.data.result import Result
 from convseq.data.spikes import Spikes
 from convseq.plots.behaviour import groups_of, signal_of
 
-_FIGURE_BYTES = 7_000_000  # once encoded; the tables fit in the rest of 10 MB
+_FIGURE_BYTES = 3_000_000  # once encoded; the explorer needs the rest of the page
 _WIDTH, _DPI = 11.0, 100  # inches, and dots to each
 # Inches to the left of, to the right of, above and below the panels. Fixed margins draw in a
 # third of the time that a solved layout takes.
 _LEFT, _RIGHT, _TOP, _BOTTOM = 0.8, 0.25, 0.3, 0.55
 _NAMED_LEFT = 1.9  # beside labels that name epochs
-_MOST_RASTERS = 3
 _LEFT_OUT = '<p class="quiet">A figure is left out to keep this page small. See convseq.plots.</p>'
 
 
 class Panels(NamedTuple):
-    """A figure: `draw` gets its axes, one above another if there are several `heights` (inches)."""
+    """A figure: `draw` gets its axes, which lie side by side and have a `height` in inches."""
 
     caption: str
     draw: Callable[[Any], object]
-    heights: tuple[float, ...]
+    height: float
     columns: int = 1
     left: float = _LEFT
     gap: float = 0.15  # inches between panels
-    top: float = _TOP
 
 
 class Embedder:
@@ -55,26 +54,23 @@ class Embedder:
 
 
 def _png(panels: Panels) -> bytes:
-    rows, columns, gap = len(panels.heights), panels.columns, panels.gap
-    height = sum(panels.heights) + gap * (rows - 1) + panels.top + _BOTTOM
+    columns, gap, height = panels.columns, panels.gap, panels.height + _TOP + _BOTTOM
     each = (_WIDTH - panels.left - _RIGHT - gap * (columns - 1)) / columns
     margins = {
         "left": panels.left / _WIDTH,
         "right": 1 - _RIGHT / _WIDTH,
         "wspace": gap / each,
         "bottom": _BOTTOM / height,
-        "top": 1 - panels.top / height,
-        "hspace": gap * rows / sum(panels.heights),
+        "top": 1 - _TOP / height,
     }
-    figure, image = Figure((_WIDTH, height), _DPI), io.BytesIO()
-    panels.draw(
-        figure.subplots(
-            rows, columns, squeeze=False, height_ratios=panels.heights, gridspec_kw=margins
-        ).ravel()
-    )
+    figure, file = Figure((_WIDTH, height), _DPI), io.BytesIO()
+    panels.draw(figure.subplots(1, columns, squeeze=False, gridspec_kw=margins)[0])
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # glyphs that a font lacks
-        figure.savefig(image, format="png", pil_kwargs={"compress_level": 3})
-    return image.getvalue()
+        pixels, size = FigureCanvasAgg(figure).print_to_buffer()
+    # With 256 colours it takes a third of the room.
+    image = Image.frombytes("RGBA", size, pixels).convert("RGB")
+    image.quantize(method=Image.Quantize.MAXCOVERAGE).save(file, "png")
+    return file.getvalue()
 
 
 def _side_by_side(caption: str, draws: list[Callable[..., object]], left: float = _LEFT) -> Panels:
@@ -84,21 +80,7 @@ def _side_by_side(caption: str, draws: list[Callable[..., object]], left: float 
         for ax in axes[len(draws) :]:
             ax.set_axis_off()
 
-    return Panels(caption, draw, (2.4,), max(len(draws), 2), left, gap=1.3)
-
-
-def whole_session(result: Result, spikes: Spikes | None) -> Panels:
-    rows = result.events["sequence"].nunique() + len(groups_of(result, spikes)) + 1
-    moving = signal_of(result, spikes, None, "") is not None
-    caption = "The whole session: every event, and the file's epochs and trials."
-    caption += (
-        " Below is the animal's behaviour, coloured during events. It was not used in the fit."
-        * moving
-    )
-    heights = (0.24 * rows, *[1.6] * moving)
-    return Panels(
-        caption, lambda axes: plots.session(result, spikes, axes=axes), heights, left=_NAMED_LEFT
-    )
+    return Panels(caption, draw, 2.4, max(len(draws), 2), left, gap=1.3)
 
 
 def replay_share(result: Result, n_periods: int) -> Panels:
@@ -106,32 +88,13 @@ def replay_share(result: Result, n_periods: int) -> Panels:
         "The share of each period's bursts that pass for replay. The black marks show the same "
         "bursts with the units' names shuffled: the mean, and where 95% of such counts fall."
     )
-    heights = (0.3 + 0.5 * n_periods,)
+    height = 0.3 + 0.5 * n_periods
     return Panels(
-        caption, lambda axes: plots.replay_share(result, ax=axes[0]), heights, left=_NAMED_LEFT
+        caption, lambda axes: plots.replay_share(result, ax=axes[0]), height, left=_NAMED_LEFT
     )
 
 
-def stretch(result: Result, spikes: Spikes | None) -> Panels:
-    responses = "the responses, with dashed thresholds and a dot for each event."
-    if spikes is None:
-        return Panels(
-            responses.capitalize(), lambda axes: plots.response(result, ax=axes[0]), (1.8,)
-        )
-    caption = f"Spikes before and after sorting, with events in colour. Below are {responses}"
-    heights = (*[1.9] * (min(len(result.sequences), _MOST_RASTERS) + 1), 1.0)
-    return Panels(
-        caption,
-        lambda axes: plots.sorted_rasters(result, spikes, axes=axes),
-        heights,
-        left=0.95,
-        gap=0.3,
-    )
-
-
-def of_sequence(
-    result: Result, spikes: Spikes | None, k: int, options: Options
-) -> Iterator[Panels]:
+def of_sequence(result: Result, spikes: Spikes | None, k: int) -> Iterator[Panels]:
     def bound(plot: Callable[..., object], *source: Spikes) -> Callable[..., object]:
         return partial(plot, result, *source, sequence=k)
 
@@ -157,15 +120,6 @@ def of_sequence(
     caption = "The fitted filter, the average event in phase, and the scores against chance."
     yield _side_by_side(
         caption, [bound(plots.sorted_filter), bound(plots.phase_average, spikes), bound(plots.null)]
-    )
-    if options.automatic:
-        caption = "Spikes sorted by this sequence, at its own time scale."
-        yield Panels(caption, lambda axes: bound(plots.raster, spikes)(ax=axes[0]), (2.2,))
-    caption = (
-        "Single events, from the best to the weakest, each with its path through the sequence."
-    )
-    yield Panels(
-        caption, lambda axes: bound(plots.gallery, spikes)(axes=axes), (2.0,), 5, gap=0.45, top=0.5
     )
 
 

@@ -12,6 +12,10 @@ CITATION = (
     "Koshkin R, Fukai T (2024). convSeq: Fast and Scalable Method for Detecting Patterns in Spike "
     "Data. International Conference on Machine Learning. arXiv:2402.01130."
 )
+NO_SPIKES = (
+    "The original spikes could not be found, so the raster, the averages and the behaviour are "
+    "missing. Give the data with --source to add them."
+)
 _JOINT = (
     "Candidates were proposed from repeating stretches, cross-correlograms and the convSeq loss, "
     "and fitted together, with background states, as chains of states in one hidden Markov model. "
