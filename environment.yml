@@ -9,6 +9,7 @@ dependencies:
   - numba>=0.59
   - numpy>=1.26
   - pandas>=2.2
+  - pillow>=10
   - pynwb>=3.1
   - scipy>=1.12
   - threadpoolctl>=3.2

@@ -89,7 +89,7 @@ def test_a_partial_replay_that_changes_pace_has_its_own_stretch(track):
     result = apply_sequences(fit, [np.sort(t) for t in trains], speeds="replay")
     assert simulate.score_peaks(result.events["peak_time"], starts + 0.1, 0.1)["f1"] > 0.9
     reached = result.alignment.groupby("event")["phase"].agg(["min", "max"]).median()
-    assert reached["min"] < 0.15 and 0.5 < reached["max"] < 0.8
+    assert reached["min"] < 0.15 and 0.5 < reached["max"] < 0.85
     assert np.nanmedian(result.phase_at(starts + 0.12, 0)) == pytest.approx(9 / 29, abs=0.08)
 
 

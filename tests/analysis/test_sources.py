@@ -28,7 +28,7 @@ def test_the_fits_options_are_used_wherever_it_meets_its_source(run, trains, tmp
         assert len(apply_sequences(fit, source).events) == len(fit.events)
         assert label_spikes(fit, source)["time"].max() < 60
     page = convseq.write_report(fit, "page.html", source="copy.csv").read_text()
-    assert "times from &#x27;time&#x27;, in ms" in page and "Single events" in page
+    assert "times from &#x27;time&#x27;, in ms" in page and "average event in phase" in page
 
 
 def test_options_are_kept_for_objects_and_named_for_other_sources(trains, other_trains):

@@ -1,5 +1,7 @@
 """The ``convseq`` command."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -11,6 +13,8 @@ from typing import Any
 from convseq.cli.parser import build_parser
 from convseq.errors import ConvSeqError, ConvSeqWarning
 
+_OBJECTS_PER_COLLECTION = 100_000
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
@@ -18,6 +22,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     arguments = build_parser().parse_args(argv)
+    if argv is None:
+        _collect_less()
     module = "analyse" if arguments.command in ("detect", "apply") else arguments.command
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -36,6 +42,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             print("convseq: interrupted", file=sys.stderr)
             return 130
+
+
+def _collect_less() -> None:
+    """In a process of our own. Walking the libraries' objects takes a fifth of a short run."""
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    atexit.register(gc.freeze)
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

@@ -6,14 +6,15 @@ the check for a negative one.
 """
 
 import hashlib
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.core.caching import FunctionCache
 
 
@@ -31,6 +32,30 @@ def inner(function: Callable[..., Any]) -> Any:
 
 def _options() -> dict[str, Any]:
     return {"fastmath": {"contract"}, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+@contextmanager
+def announcing(say: Callable[[str], object]) -> Iterator[None]:
+    """Meanwhile, explain the wait if a loop has to be compiled."""
+    with event.install_listener("numba:compile", _Announcer(say)):
+        yield
+
+
+class _Announcer(event.Listener):
+    def __init__(self, say: Callable[[str], object]) -> None:
+        self._say, self._said = say, False
+
+    def on_start(self, started: Any) -> None:
+        loop = started.data["dispatcher"]
+        if not self._said and loop.py_func.__module__.startswith("convseq."):
+            self._said, kept = True, isinstance(loop._cache, _Cache)
+            rest = (
+                "This happens once." if kept else "Set NUMBA_CACHE_DIR to keep them for next time."
+            )
+            self._say(f"convseq: compiling its inner loops, which takes some seconds. {rest}")
+
+    def on_end(self, _: Any) -> None:
+        pass
 
 
 class _Cache(FunctionCache):

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import sys
 import uuid
 import warnings
 from collections import deque
@@ -17,6 +18,7 @@ from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
 from convseq.core.kernel.bags import BagKernel
+from convseq.core.kernel.compiled import announcing
 from convseq.core.kernel.cores import Crew, crew
 from convseq.errors import ConvSeqError
 from convseq.system.progress import display
@@ -109,6 +111,8 @@ class Runner:
         self._open, pools = ExitStack(), ThreadpoolController()
         given = self._progress
         self._bar = given if isinstance(given, tqdm) else self._open.enter_context(display(given))
+        if self._bar is given or not self._bar.disable:  # the command speaks even with no terminal
+            self._open.enter_context(announcing(partial(self._bar.write, file=sys.stderr)))
         self._open.enter_context(_serial_blas(pools))
         # A caller's modes would switch off the gradients, or lower the precision.
         self._open.enter_context(torch.inference_mode(False))

@@ -102,7 +102,8 @@ def optimise(
         if stop is not None and stop(step, responses.detach()):
             break
         loss, upstream = objective(responses.detach())
-        (gradient,) = torch.autograd.grad(responses, parameter, upstream)
+        with torch.enable_grad():  # given `upstream` itself, torch would import SymPy to check it
+            (gradient,) = torch.autograd.grad((responses * upstream).sum(), parameter)
         losses.append(loss)
         # The functional form, since the optimiser class spends seconds importing the compiler.
         with torch.no_grad():
