@@ -2,14 +2,13 @@
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 
 import numba
 import numpy as np
 import pytest
 
 from convseq.core.kernel import lanes
-from convseq.core.kernel.cores import Crew, crew, share_out, side_by_side
+from convseq.core.kernel.cores import Crew, crew, each, share_out
 
 
 @numba.njit
@@ -52,6 +51,6 @@ def test_an_idle_thread_takes_a_share(pool):
 def test_work_does_not_wait_for_a_busy_thread(pool):
     released = threading.Event()
     pool.submit(released.wait, 60)
-    answers = side_by_side([partial(pow, 2, n) for n in range(4)] + [threading.get_ident])
+    answers = each(lambda n: (2**n, threading.get_ident()), range(4))
     released.set()
-    assert answers == [1, 2, 4, 8, threading.get_ident()]
+    assert answers == [(power, threading.get_ident()) for power in (1, 2, 4, 8)]

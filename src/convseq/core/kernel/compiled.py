@@ -49,9 +49,7 @@ class _Announcer(event.Listener):
         loop = started.data["dispatcher"]
         if not self._said and loop.py_func.__module__.startswith("convseq."):
             self._said, kept = True, isinstance(loop._cache, _Cache)
-            rest = (
-                "This happens once." if kept else "Set NUMBA_CACHE_DIR to keep them for next time."
-            )
+            rest = "This happens once." if kept else "Set NUMBA_CACHE_DIR to keep them."
             self._say(f"convseq: compiling its inner loops, which takes some seconds. {rest}")
 
     def on_end(self, _: Any) -> None:

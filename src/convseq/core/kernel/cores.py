@@ -1,12 +1,13 @@
 """Lend a job's idle threads to whichever part of it can use them."""
 
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from contextvars import ContextVar
-from functools import partial
-from itertools import pairwise
+from itertools import pairwise, starmap
 from typing import NamedTuple, TypeVar
 
+_Task = TypeVar("_Task")
 _Answer = TypeVar("_Answer")
 
 
@@ -19,21 +20,34 @@ class Crew(NamedTuple):
 crew: ContextVar[Crew | None] = ContextVar("crew", default=None)
 
 
-def side_by_side(tasks: Sequence[Callable[[], _Answer]]) -> list[_Answer]:
-    """Each task's answer. This thread does those that no idle thread has begun."""
-    if (own := crew.get()) is None or len(tasks) < 2:
-        return [task() for task in tasks]
-    offers = [own.pool.submit(task) for task in tasks[1:]]
-    done = {0: tasks[0]()}
-    for index in range(len(offers), 0, -1):
-        if offers[index - 1].cancel():
-            done[index] = tasks[index]()
-    return [done[n] if n in done else offers[n - 1].result() for n in range(len(tasks))]
+def each(work: Callable[[_Task], _Answer], tasks: Iterable[_Task]) -> list[_Answer]:
+    """The answers, in order. This thread does the tasks that no idle thread has begun."""
+    waiting = deque(enumerate(tasks))
+    if (own := crew.get()) is None:
+        return [work(task) for _, task in waiting]
+    answers: dict[int, _Answer] = {}
+
+    def drain() -> None:
+        try:
+            while True:
+                try:
+                    index, task = waiting.popleft()
+                except IndexError:
+                    return
+                answers[index] = work(task)
+        finally:
+            waiting.clear()  # after a failure, the others stop too
+
+    helpers = [own.pool.submit(drain) for _ in range(min(own.size, len(waiting)) - 1)]
+    drain()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return [answers[index] for index in range(len(answers))]
 
 
 def share_out(work: Callable[[slice], _Answer], count: int, most: int) -> list[_Answer]:
-    """Do `count` things in up to `most` slices, side by side."""
+    """The same for `count` things, in a slice for each thread but in no more than `most`."""
     own = crew.get()
     parts = max(min(own.size if own else 1, most, count), 1)
-    edges = pairwise(count * part // parts for part in range(parts + 1))
-    return side_by_side([partial(work, slice(*ends)) for ends in edges])
+    return each(work, starmap(slice, pairwise(count * n // parts for n in range(parts + 1))))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from convseq.core.kernel.cores import side_by_side
+from convseq.core.kernel.cores import each
 from convseq.core.model import holdout
 from convseq.core.model.alone import find_events, sure_events
 from convseq.core.model.chain import Chain, Events
@@ -34,7 +34,7 @@ _MOST_CYCLES = 6  # of all the moves in a round
 def seeds_in(scene: Scene, ranges: np.ndarray, turn: int, most: int = _SEEDS) -> list[Finding]:
     """What the units' correlograms propose, with their best matches in the ranges."""
     chains = from_partners(scene, ranges, triggers_of(scene.recording, turn), most)
-    found = (find_events(scene, chain, ranges, most=_SEED_EVENTS) for chain in chains)
+    found = each(partial(find_events, scene, ranges=ranges, most=_SEED_EVENTS), chains)
     untested = 1.0 if holdout.can_test(scene.recording, scene.width) else np.nan
     return [
         Finding(chain, scene.width, events.clear(), 0.0, untested)
@@ -161,8 +161,8 @@ class Search(NamedTuple):
         fresh = {strand: chain for strand in new if (chain := chain_of(joint, strand))}
         # Round t has 1 / ((t + 1) (t + 2)) of the level, so that any number of them keep to it.
         tests = self.rivals * len(fresh) * (turn + 1) * (turn + 2)
-        tasks = [partial(held_out_p_value, self.scene, own, held, tests) for own in fresh.values()]
-        for strand, p_value in zip(fresh, side_by_side(tasks), strict=True):
+        test = partial(held_out_p_value, self.scene, held=held, tests=tests)
+        for strand, p_value in zip(fresh, each(test, fresh.values()), strict=True):
             strand.p_value = p_value
         passed = [strand for strand in fresh if not strand.p_value > self.alpha]
         if had_chains and passed:

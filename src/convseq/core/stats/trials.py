@@ -3,11 +3,13 @@
 So no spike both places an event and vouches for it.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from convseq.core.kernel.cores import each
 from convseq.core.model import holdout
 from convseq.core.model.alone import sure_events
 from convseq.core.model.chain import Chain, Events
@@ -35,20 +37,27 @@ def trials_of(
     epochs, made = scene.recording.epochs, {k: list[Trial]() for k in chains}
     rare = [own for k, own in chains.items() if holdout.is_rare(joint.events(k, epochs), even)]
     counts = joint.counts if even is epochs else counts_around(scene, even, epochs, [])
-    for tested in _groups(scene, list(chains.values()), count):
+
+    def place(tested: np.ndarray) -> list[Events]:
+        own = counts
         if rare and even is not epochs:
-            venues = [sure_events(scene, own.among(~tested), holdout.VENUES) for own in rare]
-            counts = counts_around(scene, even, epochs, venues)
-        placed = joint.hearing(~tested, counts)
-        for k in chains:
-            if len(events := placed.events(k, epochs)):
+            venues = [sure_events(scene, chain.among(~tested), holdout.VENUES) for chain in rare]
+            own = counts_around(scene, even, epochs, venues)
+        placed = joint.hearing(~tested, own)
+        return [placed.events(k, epochs) for k in chains]
+
+    groups = _groups(scene, list(chains.values()), count)
+    for tested, placed in zip(groups, each(place, groups), strict=True):
+        for k, events in zip(chains, placed, strict=True):
+            if len(events):
                 made[k].append(Trial(events.spread(MOST_EVENTS), tested))
     return list(made.values())
 
 
 def agreement(scene: Scene, joint: Joint, chains: dict[int, Chain]) -> np.ndarray:
     """For some strands, the share of the events from one half of the units that the other sees."""
-    halves = [joint.hearing(own, joint.counts) for own in _groups(scene, list(chains.values()), 2)]
+    groups = _groups(scene, list(chains.values()), 2)
+    halves = each(partial(joint.hearing, counts=joint.counts), groups)
     shares = np.zeros(len(chains))
     for index, k in enumerate(chains):
         middles = [half.strands[k].spans.sum(1) // 2 for half in halves]

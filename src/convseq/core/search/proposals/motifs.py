@@ -3,12 +3,10 @@
 Such a proposal belongs to one route from the start, which a unit's correlograms do not.
 """
 
-from functools import partial
-
 import numpy as np
 import torch
 
-from convseq.core.kernel.cores import side_by_side
+from convseq.core.kernel.cores import each
 from convseq.core.model.counts import Counts
 from convseq.core.model.joint import LEAST_EVENTS
 from convseq.core.model.states import components
@@ -90,9 +88,7 @@ def _matches(shapes: np.ndarray, size: int, device: torch.device) -> tuple[np.nd
         likeness[itself, np.arange(len(asked))] = 0
         return _peaks(likeness.reshape(-1, pool, len(asked)))
 
-    parts = side_by_side(
-        [partial(answer, queries[n : n + _BATCH]) for n in range(0, count, _BATCH)]
-    )
+    parts = each(answer, np.split(queries, range(_BATCH, count, _BATCH)))
     found, values = map(np.concatenate, zip(*parts, strict=True))
     return np.c_[queries, np.minimum(found, len(odds) - 1)], np.c_[values[:, 0], values]
 
