@@ -7,9 +7,9 @@ from convseq import bin_spikes
 from convseq.analysis.binning import recording_of
 from convseq.core.kernel.lanes import room
 from convseq.core.model import rates
-from convseq.core.model.counts import Likelihood, counts_of
+from convseq.core.model.counts import counts_of
 from convseq.core.model.joint import Joint
-from convseq.core.model.reading import evidence_in, read
+from convseq.core.model.reading import Likelihood, evidence_in, read
 from convseq.core.model.scene import STEPS_PER_WINDOW, scene_of
 from convseq.core.model.transitions import Transitions
 from convseq.core.search.moves.join import join

@@ -35,22 +35,21 @@ def _options() -> dict[str, Any]:
 
 
 @contextmanager
-def announcing(say: Callable[[str], object]) -> Iterator[None]:
-    """Meanwhile, explain the wait if a loop has to be compiled."""
-    with event.install_listener("numba:compile", _Announcer(say)):
+def when_compiling(react: Callable[[bool], object]) -> Iterator[None]:
+    """Meanwhile, react to the first loop that has to be compiled, given whether it can be kept."""
+    with event.install_listener("numba:compile", _Listener(react)):
         yield
 
 
-class _Announcer(event.Listener):
-    def __init__(self, say: Callable[[str], object]) -> None:
-        self._say, self._said = say, False
+class _Listener(event.Listener):
+    def __init__(self, react: Callable[[bool], object]) -> None:
+        self._react, self._done = react, False
 
     def on_start(self, started: Any) -> None:
         loop = started.data["dispatcher"]
-        if not self._said and loop.py_func.__module__.startswith("convseq."):
-            self._said, kept = True, isinstance(loop._cache, _Cache)
-            rest = "This happens once." if kept else "Set NUMBA_CACHE_DIR to keep them."
-            self._say(f"convseq: compiling its inner loops, which takes some seconds. {rest}")
+        if not self._done and loop.py_func.__module__.startswith("convseq."):
+            self._done = True
+            self._react(isinstance(loop._cache, _Cache))
 
     def on_end(self, _: Any) -> None:
         pass

@@ -18,7 +18,7 @@ from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
 from convseq.core.kernel.bags import BagKernel
-from convseq.core.kernel.compiled import announcing
+from convseq.core.kernel.compiled import when_compiling
 from convseq.core.kernel.cores import Crew, crew
 from convseq.errors import ConvSeqError
 from convseq.system.progress import display
@@ -112,7 +112,7 @@ class Runner:
         given = self._progress
         self._bar = given if isinstance(given, tqdm) else self._open.enter_context(display(given))
         if self._bar is given or not self._bar.disable:  # the command speaks even with no terminal
-            self._open.enter_context(announcing(partial(self._bar.write, file=sys.stderr)))
+            self._open.enter_context(when_compiling(self._explain_wait))
         self._open.enter_context(_serial_blas(pools))
         # A caller's modes would switch off the gradients, or lower the precision.
         self._open.enter_context(torch.inference_mode(False))
@@ -143,6 +143,10 @@ class Runner:
 
     def __exit__(self, *_: object) -> None:
         self._open.close()
+
+    def _explain_wait(self, kept: bool) -> None:
+        more = "This happens once." if kept else "Set NUMBA_CACHE_DIR to keep them."
+        self._bar.write(f"convseq: compiling its inner loops. {more}", file=sys.stderr)
 
     def enter(self, stage: str, done: float) -> None:
         """Begin a stage, with this share of the job behind."""

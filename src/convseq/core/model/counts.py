@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,25 +15,12 @@ from convseq.core.kernel.timeline import ragged_range
 from convseq.core.model.chain import Events
 from convseq.core.model.holdout import dealt, with_events
 from convseq.core.model.knots import ends_of
+from convseq.core.model.reading import Likelihood
 from convseq.core.model.scene import Scene
 from convseq.data.intervals import contains
 
 FOLDS = 5  # each is predicted by rates from the other four
 _FOLD_STEPS = 80  # in a row in one fold, so that what predicts an event is seldom part of it
-
-
-class Likelihood(NamedTuple):
-    """The states' log-likelihoods in each step, as sums of rows of a table, four at a time.
-
-    Step t has the fours from ``starts[t]`` to ``starts[t + 1]`` of `rows`, each row times its
-    entry in `values`. It `opens` a range or not.
-    """
-
-    starts: np.ndarray
-    rows: np.ndarray
-    values: np.ndarray
-    table: np.ndarray
-    opens: np.ndarray
 
 
 @dataclass(frozen=True)

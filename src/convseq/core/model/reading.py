@@ -7,7 +7,6 @@ import numpy as np
 from convseq.core.kernel.cores import share_out
 from convseq.core.kernel.lanes import LANES, room
 from convseq.core.model import recursions
-from convseq.core.model.counts import Likelihood
 from convseq.core.model.recursions import LEAST_SHARE
 from convseq.core.model.transitions import Graph
 
@@ -15,6 +14,20 @@ _PIECE = 640  # steps that are read at a time, so that their beliefs stay in the
 _MARGIN = 40  # steps on each side of a piece, by which the model has forgotten how it began
 _SPARE_ROWS = 5
 _WORTH_A_CORE = 400_000  # steps times states
+
+
+class Likelihood(NamedTuple):
+    """The states' log-likelihoods in each step, as sums of rows of a table, four at a time.
+
+    Step t has the fours from ``starts[t]`` to ``starts[t + 1]`` of `rows`, each row times its
+    entry in `values`. It `opens` a range or not.
+    """
+
+    starts: np.ndarray
+    rows: np.ndarray
+    values: np.ndarray
+    table: np.ndarray
+    opens: np.ndarray
 
 
 class Claims(NamedTuple):

@@ -10,11 +10,12 @@ from convseq.core.kernel.timeline import ragged_range
 from convseq.data import intervals
 from convseq.data.result import Result
 from convseq.data.spikes import Spikes
-from convseq.plots.common import owners_of
+from convseq.plots.common import owners_of, shown_range
 from convseq.report.explorer import packing
 
 _LEAST_BYTES = 2.7  # that a spike is expected to take on the page
 _MOST_STRETCHES = 3000  # around events, and as many again that tile the analysed time
+_MOST_SHARE = 0.2  # of the room, that one stretch may take
 _BEST = 10  # events of each sequence whose spikes are kept before any others
 _RATE_CELLS, _MOST_RATE_BINS = 450_000, 6000
 _DARKEST = 127  # a level of rate takes one byte
@@ -33,6 +34,7 @@ def raster_of(
     room -= len(rates["rates"]) + 8 * len(spans)
     edges, allowed = np.unique(spans), room / _LEAST_BYTES
     before = np.sum([train.searchsorted(edges) for train in spikes.times], axis=0)
+    spans = spans[np.diff(before[edges.searchsorted(spans)])[:, 0] < _MOST_SHARE * allowed]
 
     def spikes_in_first(count: int) -> int:
         return int(np.diff(before[edges.searchsorted(intervals.union(spans[:count]))]).sum())
@@ -66,7 +68,7 @@ def _by_priority(result: Result, moments: pd.DataFrame) -> np.ndarray:
     spans = moments[["start_time", "stop_time"]].to_numpy()[order[:_MOST_STRETCHES]]
     edges = np.linspace(result.epochs[0, 0], result.epochs[-1, 1], _MOST_STRETCHES + 1)
     tiles = np.c_[edges[:-1], edges[1:]][np.argsort(np.arange(_MOST_STRETCHES) * _GOLDEN % 1)]
-    return np.concatenate([spans + np.diff(spans) * [-1, 1], tiles])
+    return np.concatenate([[shown_range(result, None)], spans + np.diff(spans) * [-1, 1], tiles])
 
 
 def _rates(spikes: Spikes, extent: np.ndarray) -> dict[str, str]:

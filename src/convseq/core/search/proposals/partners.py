@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from convseq.core.kernel.cores import each
 from convseq.core.kernel.tally import coincidences, tally
 from convseq.core.kernel.timeline import Recording, batches
 from convseq.core.model.chain import MIN_MEMBERS, Chain
@@ -14,6 +15,7 @@ _CHANCE = 3.0  # nats that the best lag of an unrelated unit often reaches
 _MOST_TRIGGERS = 1000
 _WORK = 2e10  # additions; beyond this only the slower half of the units are triggers
 _BATCH_SPIKES = 4_000_000
+_AT_ONCE = 4  # batches, whose correlograms are held until they are added
 _MOST_PARTNERS = 100
 
 
@@ -37,12 +39,17 @@ def from_partners(
 ) -> list[Chain]:
     """Up to `count` chains, from triggers that have many partners, and not the same ones."""
     recording, step, device = scene.recording, _POOL * scene.step, scene.device
-    units, n_steps = np.arange(recording.n_units), 0
-    active, pairs = torch.zeros((), device=device), torch.zeros((), device=device)
-    for own in batches(ranges, _BATCH_SPIKES * recording.n_bins / max(len(recording.bins), 1)):
+    units = np.arange(recording.n_units)
+
+    def counted(own: np.ndarray) -> tuple[torch.Tensor, torch.Tensor, int]:
         counts = tally(recording, units, own, step)
-        more = coincidences(counts, triggers, _REACH, device)
-        active, pairs, n_steps = active + more[0], pairs + more[1], n_steps + len(counts)
+        return *coincidences(counts, triggers, _REACH, device), len(counts)
+
+    parts = batches(ranges, _BATCH_SPIKES * recording.n_bins / max(len(recording.bins), 1))
+    active, pairs, n_steps = torch.zeros((), device=device), torch.zeros((), device=device), 0
+    for first in range(0, len(parts), _AT_ONCE):
+        for more in each(counted, parts[first : first + _AT_ONCE]):
+            active, pairs, n_steps = active + more[0], pairs + more[1], n_steps + more[2]
     starts = active[torch.as_tensor(triggers, device=device)][:, None] + 1
     chance = starts * (active + 1) / (n_steps + 1)
     # What is as high half a window before or after is a slower state, and no partner.
