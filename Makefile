@@ -27,6 +27,7 @@ benchmark: .venv/benchmark.stamp
 	$(BIN)/python benchmarks/accuracy.py $(if $(DATA),--data $(DATA))
 	$(BIN)/python benchmarks/errors.py
 	$(if $(DATA),$(BIN)/python benchmarks/survey.py $(DATA) && $(BIN)/python benchmarks/real.py $(DATA) && $(BIN)/python benchmarks/replay.py $(DATA))
+	$(BIN)/python benchmarks/limits.py
 	$(BIN)/python benchmarks/speed.py $(if $(DATA),--data $(DATA))
 
 # Installs the lower bounds in pyproject.toml together, and runs the demo on them. It is large.

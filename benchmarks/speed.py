@@ -1,6 +1,6 @@
 """Time convseq on an idle machine, and print Markdown tables.
 
-python benchmarks/speed.py [real] [share] [command] [long] [step] [limit] [scaling] [--data FOLDER]
+python benchmarks/speed.py [real] [cores] [command] [long] [step] [scaling] [--data FOLDER]
 
 The first three need the folder of real recordings.
 """
@@ -26,7 +26,6 @@ from tables import heading, row
 
 import convseq
 from convseq import simulate
-from convseq.core.kernel.correlate import Correlator
 
 # Units, bins, density, filter width, filters. The first has the size of the paper's CA1 data.
 WORKLOADS = [(452, 18_137, 0.0021, 200, 2), (152, 100_000, 0.0038, 100, 1)]
@@ -92,110 +91,47 @@ def step(_):
         )
 
 
-def limit(_):
-    """The kernel reads one float for each addition, so reading is its limit."""
-
-    def reading(megabytes):
-        values = torch.ones(megabytes * 2**18)
-        return values.nbytes / seconds(values.sum, repeats=30) / 1e9
-
-    square = torch.ones(1500, 1500)
-    flops = 2 * 1500**3 / seconds(torch.mm, square, square, repeats=3) / 1e9
-    print(
-        f"\nThis machine sums {reading(4):.0f} GB/s from cache and {reading(256):.0f} GB/s from "
-        f"memory, and multiplies matrices at {flops:.0f} GFLOP/s."
-    )
-    heading(
-        "Spikes x weights", "Forward and backward (ms)", "Additions per second", "Reading (GB/s)"
-    )
-    for n_units, n_bins, density, width, count in [*WORKLOADS, (500, 100_000, 0.02, 100, 2)]:
-        times, units = np.nonzero(noise(n_units, n_bins, density).T)
-        kernel = Correlator(
-            units, times, None, (n_units, n_bins), width, torch.device("cpu")
-        ).kernel
-        taken = seconds(
-            lambda k, f: k.gather(k.scatter(f)),
-            kernel,
-            torch.rand(count, n_units, width),
-            repeats=20,
-        )
-        rate = 2 * len(times) * count * width / taken / 1e9
-        row(
-            f"{len(times):,} x {count * width}",
-            f"{1e3 * taken:.1f}",
-            f"{rate:.1f} billion",
-            f"{4 * rate:.0f}",
-        )
-
-
 def real(arguments):
     """Whole analyses, tests included, against torchnmf's bare fit of four factors."""
-    heading(
-        "Recording", "Units", "Minutes", "convseq (s)", "torchnmf (s)", "Ratio", "No window (s)"
-    )
+    ours = ("Given a window (s)", "Ratio", "No window (s)", "Ratio")
+    heading("Recording", "Units", "Minutes", "torchnmf (s)", *ours)
     everything = recordings.everything(arguments.data)
     everything["songbird"].detect()  # loads the compiled loops
     for name in ("achilles", "diba_a", "rat_track", "head_direction", "mouse CA1"):
         own = everything[name]
         times, counts = peers.real_counts(own)
-        ours, theirs = seconds(own.detect), seconds(peers.fit_nmf, times, counts, 4)
-        unaided = seconds(own.detect, window="auto", repeats=1)
-        row(
-            name,
-            len(counts),
-            round(np.ptp(times) / 60),
-            *(f"{x:.1f}" for x in (ours, theirs, ours / theirs, unaided)),
-        )
+        theirs = seconds(peers.fit_nmf, times, counts, 4, repeats=3)
+        taken = seconds(own.detect, repeats=3), seconds(own.detect, window="auto", repeats=3)
+        figures = (f"{x:.1f}" for each in taken for x in (each, each / theirs))
+        row(name, len(counts), round(np.ptp(times) / 60), f"{theirs:.2f}", *figures)
 
 
-class TorchClock(torch.overrides.TorchFunctionMode):
-    """Adds up the seconds that this thread spends in torch."""
-
-    seconds = 0.0
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        start = time.perf_counter()
-        answer = function(*args, **(kwargs or {}))
-        self.seconds += time.perf_counter() - start
-        return answer
-
-
-def share(arguments):
-    """The part of a whole analysis, on one thread, that a GPU would take over."""
-    heading("Recording", "Units", "Seconds", "In torch")
-    everything = recordings.everything(arguments.data)
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
+def cores(arguments):
+    """Whole analyses with no window, on one thread and on all."""
+    threads, everything = torch.get_num_threads(), recordings.everything(arguments.data)
+    heading("Recording", "One thread (s)", f"{threads} threads (s)")
     everything["songbird"].detect()
-    for name in ("rat_track", "achilles", "mouse CA1"):
-        own = everything[name]
-        whole = seconds(own.detect, repeats=1)
-        with TorchClock() as clock:
-            own.detect()
-        row(name, len(own.trains), f"{whole:.1f}", f"{clock.seconds / whole:.0%}")
-    torch.set_num_threads(threads)
+    for name in ("rat_track", "achilles", "long_track", "arena"):
+        taken = []
+        for count in 1, threads:
+            torch.set_num_threads(count)
+            taken.append(seconds(everything[name].detect, window="auto"))
+        row(name, *(f"{own:.1f}" for own in taken))
 
 
 def command(arguments):
     """The wait for a report. The first run finds no compiled loops, as after installing."""
-    heading("First run (s)", "Later runs (s)")
+    heading("Importing torch and pynwb (s)", "First run (s)", "Later runs (s)")
     with tempfile.TemporaryDirectory() as folder:
-        line = [
-            sys.executable,
-            "-m",
-            "convseq",
-            "detect",
-            arguments.data / "rat_track_and_rest.nwb",
-            "--epochs",
-            "track",
-        ]
-        line += ["--window", "5", "--report", "--overwrite", "-o", Path(folder, "result.nwb")]
-        options = {
-            "env": os.environ | {"NUMBA_CACHE_DIR": folder},
-            "capture_output": True,
-            "check": True,
-        }
-        row(*(f"{seconds(subprocess.run, line, repeats=count, **options):.1f}" for count in (1, 2)))
+        settings = os.environ | {"NUMBA_CACHE_DIR": folder, "PYTHONDONTWRITEBYTECODE": ""}
+
+        def python(*line):
+            subprocess.run([sys.executable, *line], env=settings, capture_output=True, check=True)
+
+        line = ["-m", "convseq", "detect", arguments.data / "rat_track_and_rest.nwb", "--report"]
+        line += ["--epochs", "track", "--overwrite", "-o", Path(folder, "result.nwb")]
+        imports = seconds(python, "-c", "import torch, pynwb", repeats=3)
+        row(f"{imports:.1f}", *(f"{seconds(python, *line, repeats=n):.1f}" for n in (1, 2)))
 
 
 def scaling(arguments):
@@ -245,7 +181,7 @@ def _save_long(hours, path):
 
 
 def long(arguments):
-    """500 units at 2 Hz, from an NWB file through the command line."""
+    """500 units at 2 Hz, from an NWB file through the command line to the report."""
     heading("Hours", "Spikes", "Time (s)", "Peak memory (GiB)", "Event F1")
     for hours in arguments.hours:
         with tempfile.TemporaryDirectory() as folder:
@@ -254,7 +190,8 @@ def long(arguments):
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                 planted, n_spikes = pool.submit(_save_long, hours, path).result()
             start = time.perf_counter()
-            line = [sys.executable, "-m", "convseq", "detect", path, "--window", arguments.window]
+            line = [sys.executable, "-m", "convseq", "detect", path, "--report"]
+            line += ["--window", arguments.window] * (arguments.window != "auto")
             usage = os.wait4(subprocess.Popen(line, stdout=subprocess.DEVNULL).pid, 0)[2]
             taken = time.perf_counter() - start
             found = convseq.read_nwb(path.with_suffix(".convseq.nwb")).events["peak_time"]
@@ -269,11 +206,11 @@ def long(arguments):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (real, share, command, long, step, limit, scaling)}
+    parts = {part.__name__: part for part in (real, cores, command, long, step, scaling)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; default: all")
     parser.add_argument("--hours", type=int, nargs="+", default=[1, 10, 24])
-    parser.add_argument("--window", default="0.3", help="for the long recordings")
+    parser.add_argument("--window", default="auto", help="for the long recordings")
     parser.add_argument("--data", type=Path, help="folder of real recordings")
     parser.add_argument("--figure", default="scaling.png")
     chosen = parser.parse_args()
