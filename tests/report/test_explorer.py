@@ -208,6 +208,16 @@ def test_very_many_events_and_spikes_stay_within_the_size(visit, two, tmp_path):
     expect(visit(path).locator("#remarks")).to_contain_text(f"25,000 of the {len(many):,} events")
 
 
+def test_long_names_count_towards_the_size(two, tmp_path, monkeypatch):
+    spikes = {f"{unit}{'名' * 1000}": train for unit, train in enumerate(two[1])}
+    result = convseq.detect_sequences(spikes, window=0.4)
+    whole = convseq.write_report(result, tmp_path / "page.html", source=spikes).stat().st_size
+    monkeypatch.setattr(report, "_MOST_BYTES", whole + 300_000)
+    more = {name: np.r_[own, np.arange(1060, 1400, 0.05)] for name, own in spikes.items()}
+    page = convseq.write_report(result, tmp_path / "page.html", source=more)
+    assert whole < page.stat().st_size < whole + 300_000
+
+
 @pytest.mark.parametrize("kind", ["no sequence", "no spikes", "published"])
 def test_lesser_results_can_be_explored(visit, two, nothing, tmp_path, kind):
     result, source = two[0], None

@@ -54,12 +54,12 @@ def write_report(result: Result, path: str | os.PathLike[str], *, source: Any = 
     session = session_of_result(result)
     page = check_page(path, [session.path], session)
     spikes = own_spikes(result, session.path) if source is None else spikes_in(result, source)
-    content = _page(result, spikes)
+    content = _page(result, spikes, _MOST_BYTES - len(with_record(SIGNATURE.encode(), session)))
     outputs.write_whole(page, with_record(content.encode("utf-8", "replace"), session))
     return page
 
 
-def _page(result: Result, spikes: Spikes | None) -> str:
+def _page(result: Result, spikes: Spikes | None, room: int) -> str:
     parameters, sequences, figure = result.parameters, result.sequences, figures.Embedder()
     options = stored_options(parameters)
     scope = summary.scope(len(result.unit_ids), result.epochs, result.events, parameters)
@@ -86,7 +86,7 @@ def _page(result: Result, spikes: Spikes | None) -> str:
         f'<p class="methods">{escape(wording.methods(result, options))}</p>',
         f"<p>{escape(wording.CITATION)}</p>",
     ]
-    room = _MOST_BYTES - len("".join(above + below).encode("utf-8", "replace"))
+    room -= len("".join(above + below).encode("utf-8", "replace"))
     body = "".join([*above, explorer(result, spikes, room), *below])
     return page_around(body, title, SIGNATURE + _STYLE)
 

@@ -22,7 +22,7 @@ _PATH_STEPS = 1000  # in an event, to which its knots are rounded
 _MOST_MEMBERS = 100_000  # of all sequences
 _MOST_SAMPLES = 60_000  # of the behaviour
 _MOST_SPANS = 5_000  # of each kind of epoch or trial
-_NAME_LENGTH = 60
+_NAME_LENGTH, _MOST_LETTERS = 60, 600_000  # of one name, and of all units' names
 _NUMBERS = ("score", "speed", "p_value", "q_value")
 
 
@@ -34,12 +34,13 @@ def content_of(result: Result, spikes: Spikes | None, room: int) -> str:
         np.linspace(0, len(events) - 1, min(len(events), _MOST_EVENTS)).astype(int)
     ]
     clearest = bursts.nsmallest(_MOST_BURSTS, "p_value")
+    letters = min(_NAME_LENGTH, _MOST_LETTERS // len(result.unit_ids))
     periods = {**groups_of(result, spikes), "analysed": result.epochs}
     content = {
         "tick": packing.TICK,
         "extent": extent.tolist(),
         "opening": list(map(float, common.shown_range(result, None))),
-        "units": [str(name)[:_NAME_LENGTH] for name in result.unit_ids],
+        "units": [str(name)[:letters] for name in result.unit_ids],
         "sequences": [
             _sequence(result, k, _MOST_MEMBERS // len(sequences)) for k in sequences.index
         ],

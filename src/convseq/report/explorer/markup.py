@@ -12,7 +12,7 @@ from convseq.data.spikes import Spikes
 from convseq.report.explorer.content import content_of
 
 _SCRIPTS = ("data.js", "rows.js", "drawing.js", "list.js", "controls.js")
-_SLACK = 5_000  # bytes for the page's head and record
+_SLACK = 5_000  # bytes for the page's head
 
 
 @cache
