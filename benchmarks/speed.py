@@ -109,6 +109,7 @@ def real(arguments):
 def cores(arguments):
     """Whole analyses with no window, on one thread and on all."""
     threads, everything = torch.get_num_threads(), recordings.everything(arguments.data)
+    everything |= recordings.routes(arguments.data)
     heading("Recording", "One thread (s)", f"{threads} threads (s)")
     everything["songbird"].detect()
     for name in ("rat_track", "achilles", "long_track", "arena"):

@@ -2,6 +2,9 @@
 
 A unit keeps its mean rate, or has any smooth profile, or has one field. Each account is weighed by
 how well it predicts the unit's spikes, and by how many of the units bear it out.
+
+Each lane is a unit. An account's row of `lifts` has its ratio less one in each state, then its fit
+or its chance, and then its odds. `near` is the time around each state, for each width.
 """
 
 from typing import Any
@@ -34,29 +37,24 @@ def _sums(curves: np.ndarray, values: Any, centre: int) -> Any:
     reach = len(curves) // 2
     for state in range(max(centre - reach, 0), min(centre + reach + 1, len(values))):
         own, value = curves[np.uint64(reach + state - centre)], values[np.uint64(state)]
-        first, second, third = (
-            first + value * own[0],
-            second + value * own[1],
-            third + value * own[2],
-        )
+        first += value * own[0]
+        second += value * own[1]
+        third += value * own[2]
     return first, second, third
 
 
 @inner
-def _profiles(curves: np.ndarray, seen: Any, time: Any, near: Any, usual: Any, lifts: Any) -> Any:
-    """Fills in the lifts of each width. Their last column is how well each spike is predicted by
-    the others."""
+def _profiles(curves: np.ndarray, seen: Any, time: Any, near: Any, usual: Any, lifts: Any) -> None:
+    """Fills in the lifts of each width, and their fit: how well the other spikes predict each."""
     for width in range(3):
         lifts[width, len(seen)] = spread(0)
     for state in range(len(seen)):
         sums = _sums(curves, seen, state)
         for width in range(3):
-            count, due = (
-                sums[width] + _PRIOR_SPIKES,
-                1 / (near[width, state] * usual + _PRIOR_SPIKES),
-            )
-            lift = lifts[width, state] = count * due - 1
-            without_own = log(larger(count - 1, _PRIOR_SPIKES) * due)
+            count = sums[width] + _PRIOR_SPIKES
+            inverse = 1 / (near[width, state] * usual + _PRIOR_SPIKES)
+            lift = lifts[width, state] = count * inverse - 1
+            without_own = log(larger(count - 1, _PRIOR_SPIKES) * inverse)
             lifts[width, len(seen)] += without_own * seen[state] - lift * usual * time[state]
 
 

@@ -36,10 +36,10 @@ _NEVER = -1e4  # the log-likelihood of the states that pad a table
 class Strand:
     """A chain while it is being fitted.
 
-    `totals` are the spikes and time in its states, by fold, unless its (states, units) `rates` are
-    fixed. `spans` and `knots` are its events in the last pass, in steps. It is `cut_short` if it
-    would be much better without the limit that a given window sets. Until it is `admitted` by its
-    test, or by that of a chain that it came from, it is only a proposal.
+    `totals` are the spikes and time in its states, by fold, unless all strands have fixed
+    (states, units) `rates`. `spans` and `knots` are its events in the last pass, in steps. It is
+    `cut_short` if it would be much better without the limit that a given window sets. Until it is
+    `admitted` by its test, or by that of a chain that it came from, it is only a proposal.
     """
 
     totals: np.ndarray
@@ -212,11 +212,9 @@ class Joint:
         background = steps, states + self.offsets[len(self.strands)], resting.ravel()[cells]
         steps, states, shares = map(np.concatenate, zip(self._last.claims, background, strict=True))
         shares /= np.bincount(steps, shares)[steps]
-        places, shape = (
-            (steps // BURST_STEPS, counts.fold[steps] * size + states),
-            (len(seen) + 1, FOLDS * size),
-        )
-        ratios = csr_array((shares, places), shape) @ self.ratios.reshape(FOLDS * size, -1)
+        places = steps // BURST_STEPS, counts.fold[steps] * size + states
+        pooling = csr_array((shares, places), (len(seen) + 1, FOLDS * size))
+        ratios = pooling @ self.ratios.reshape(FOLDS * size, -1)
         noise = np.square(seen - ratios[:-1] * self.units.mean).sum(0)
         weight = np.clip((seen.sum(0) + 1) / (noise + 1), LEAST_WEIGHT, 1)
         self.units = self.units._replace(weight=weight)

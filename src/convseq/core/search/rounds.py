@@ -60,7 +60,8 @@ def propose(joint: Joint, seeds: list[Events], n_motifs: int) -> None:
 def improve(joint: Joint, bounded: bool) -> None:
     """Make each kind of move in turn, with a few passes of EM after each that changes anything.
 
-    A split may uncover another, so this goes on for as long as splits outlast the other moves.
+    A split may uncover another, so this goes on for as long as splits add more chains than the
+    other moves take away.
     """
     for cycle in range(_MOST_CYCLES):
         if cycle == 1:
@@ -68,10 +69,9 @@ def improve(joint: Joint, bounded: bool) -> None:
         joint.fit(1 if cycle else 2)
         reshape(joint, bounded)
         joint.fit(2)
-        unsplit = set(joint.strands)
+        unsplit = len(joint.strands)
         if split(joint):
             joint.fit()
-        halves = set(joint.strands) - unsplit
         if delete(joint):
             joint.fit()
         for move in merge, partial(join, bounded=bounded):
@@ -79,7 +79,7 @@ def improve(joint: Joint, bounded: bool) -> None:
                 joint.fit(2)
         if bounded and not cycle and join(joint, bounded, recut=True):
             joint.fit(2)
-        if cycle and len(halves.intersection(joint.strands)) < 2:
+        if cycle and len(joint.strands) <= unsplit:
             return
 
 
