@@ -9,13 +9,19 @@ import convseq
 
 def test_a_first_run_explains_its_wait_once_and_gives_the_same_answer(recording, result, tmp_path):
     cache, answers = tmp_path / "cache", []
+    settings = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
 
     def python(*arguments):
-        settings = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
         line = [sys.executable, "-m", *arguments]
         return subprocess.run(line, env=settings, capture_output=True, text=True, check=True).stderr
 
+    def is_due():
+        ask = "from convseq.core.model.rehearsal import is_due; raise SystemExit(is_due())"
+        return subprocess.run([sys.executable, "-c", ask], env=settings, check=False).returncode
+
+    assert is_due()
     python("convseq.core.model.rehearsal")
+    assert not is_due()
     rehearsed = {file.name.split("-")[0] for file in cache.rglob("*.nbc")}
     for times in 1, 0:
         output = tmp_path / f"{times}.nwb"

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.ndimage import maximum_filter1d
 
 from convseq import bin_spikes
 from convseq.analysis.binning import recording_of
@@ -9,10 +10,12 @@ from convseq.core.kernel.lanes import room
 from convseq.core.model import rates
 from convseq.core.model.counts import counts_of
 from convseq.core.model.joint import Joint
+from convseq.core.model.knots import cells
 from convseq.core.model.reading import Likelihood, evidence_in, read
 from convseq.core.model.scene import STEPS_PER_WINDOW, scene_of
 from convseq.core.model.transitions import Transitions
 from convseq.core.search.moves.join import join
+from convseq.core.search.proposals import motifs
 
 SIZES = [5, 19, 4, 17]  # of the chains; three background states follow
 
@@ -67,11 +70,40 @@ def test_a_pass_agrees_with_a_dense_hidden_markov_model(n_steps, error):
         assert np.abs(made - expected).sum() < error * np.abs(expected).sum()
 
 
+@pytest.mark.parametrize("chains", [[], [2], [0, 1, 2, 3]])
+def test_a_graph_leads_out_of_each_block_with_what_does_not_stay_in_it(chains):
+    graph = random_model(1)[0].graph(chains)
+    assert graph.hub.sum(1) + graph.chances[0, graph.lasts] == pytest.approx(1)
+    size = len(chains) + 3
+    assert np.array_equal(graph.hub[:, :size], graph.inward[:, :size].T)
+    assert not graph.hub.diagonal()[len(chains) :].any()
+
+
+def test_cells_are_the_overlaps_of_steps_with_states():
+    knots = np.random.default_rng(0).exponential(1.5, (6, 9)).cumsum(1) - 2
+    knots[1, :3] = knots[2, -2:] = np.nan
+    step, state, share, event = cells(knots, 10)
+    made, steps = np.zeros((6, 8, 10)), np.arange(10)
+    np.add.at(made, (event, state, step), share)
+    overlap = np.minimum(knots[:, 1:, None], steps + 1) - np.maximum(knots[:, :-1, None], steps)
+    assert made == pytest.approx(np.fmax(overlap, 0))
+
+
+def test_a_motifs_matches_are_the_highest_peaks_of_its_likeness():
+    likeness = np.random.default_rng(0).normal(size=(400, 5, 7)).astype(np.float32)
+    places, heights = motifs._peaks(likeness)
+    for query, tops in enumerate(likeness.max(1).T):
+        peaks = tops[tops == maximum_filter1d(tops, 5, mode="nearest")]
+        assert np.array_equal(heights[query], np.sort(peaks)[::-1][:45])
+        assert np.array_equal(heights[query], likeness[..., query].ravel()[places[query]])
+
+
 @pytest.mark.parametrize("chains", [[], [0], [0, 3], [1, 2, 3]])
 def test_chains_that_are_left_out_of_a_graph_have_no_say(chains):
     moves, data, likely = random_model(60)
     graph, spans = moves.graph(chains, midway=True), np.array([[3, 20], [30, 60]])
-    likely[:, ~np.isin(moves.block, [*chains, 4, 5, 6])] = 0
+    block = np.arange(7).repeat(np.diff(moves.offsets))
+    likely[:, ~np.isin(block, [*chains, 4, 5, 6])] = 0
     expected = [dense_reading(graph, np.arange(b - a) == 0, likely[a:b])[0] for a, b in spans]
     np.testing.assert_allclose(evidence_in(data, graph, spans), np.concatenate(expected), atol=1e-3)
 

@@ -7,9 +7,11 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from importlib import import_module
 from typing import Any
 
+from convseq.cli.first_run import compiling_on_two_cores
 from convseq.cli.parser import build_parser
 from convseq.errors import ConvSeqError, ConvSeqWarning
 
@@ -24,15 +26,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     if argv is None:
         _collect_less()
-    module = "analyse" if arguments.command in ("detect", "apply") else arguments.command
+    command = arguments.command
+    module = "analyse" if command in ("detect", "apply") else command
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.simplefilter("once", ConvSeqWarning)
         warnings.showwarning = _show_warning
         try:
-            return int(
-                getattr(import_module(f"convseq.cli.{module}"), arguments.command)(arguments)
-            )
+            with compiling_on_two_cores() if command in ("detect", "demo") else nullcontext():
+                return int(getattr(import_module(f"convseq.cli.{module}"), command)(arguments))
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 1

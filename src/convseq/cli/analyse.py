@@ -14,7 +14,6 @@ from convseq.analysis.apply import apply_sequences
 from convseq.analysis.detect import detect_sequences
 from convseq.analysis.rest import scan_rest
 from convseq.analysis.sources import read_again, spikes_for
-from convseq.cli.first_run import compiling_on_two_cores
 from convseq.cli.jobs import default_output, save
 from convseq.cli.parser import fitting_options, reading_options
 from convseq.data import summary
@@ -38,7 +37,7 @@ class _Outputs(NamedTuple):
 def detect(arguments: Namespace) -> int:
     if arguments.replay and arguments.method == "published":
         raise ConvSeqError("--replay needs the refined method. Leave out --method.")
-    with display(None) as bar, compiling_on_two_cores():
+    with display(None) as bar:
         spikes, (outputs, *for_replay) = _prepare(arguments, bar)
         fit = detect_sequences(spikes, progress=bar, **fitting_options(arguments))
         text, facts = _finish(fit, spikes, outputs, arguments, bar)

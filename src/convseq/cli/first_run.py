@@ -6,21 +6,17 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from subprocess import DEVNULL, Popen
 
-from convseq.core.kernel.compiled import when_compiling
-
 
 @contextmanager
 def compiling_on_two_cores() -> Iterator[None]:
-    """Numba compiles on one thread. Whatever the helper leaves undone is compiled as usual."""
+    """The helper works while this process imports. What it leaves undone is compiled as usual."""
+    from convseq.core.model import rehearsal  # other commands need not load Numba
 
-    def start(kept: bool) -> None:
-        if kept and (os.cpu_count() or 1) > 1:
+    with ExitStack() as stack:
+        if (os.cpu_count() or 1) > 1 and rehearsal.is_due():
             # -P keeps it from importing anything from the user's folder.
-            line = [sys.executable, "-P", "-m", "convseq.core.model.rehearsal"]
+            line = [sys.executable, "-P", "-m", rehearsal.__name__]
             with suppress(OSError):
-                helper = Popen(line, stdout=DEVNULL, stderr=DEVNULL)
-                stack.enter_context(helper)
+                helper = stack.enter_context(Popen(line, stdout=DEVNULL, stderr=DEVNULL))
                 stack.callback(helper.terminate)
-
-    with ExitStack() as stack, when_compiling(start):
         yield

@@ -34,6 +34,11 @@ def _options() -> dict[str, Any]:
     return {"fastmath": {"contract"}, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
+def awaits_compiling(loop: Any) -> bool:
+    """Whether a loop can be kept, and has not been."""
+    return isinstance(loop._cache, _Cache) and loop._cache.is_empty()
+
+
 @contextmanager
 def when_compiling(react: Callable[[bool], object]) -> Iterator[None]:
     """Meanwhile, react to the first loop that has to be compiled, given whether it can be kept."""
@@ -62,6 +67,11 @@ class _Cache(FunctionCache):
         super().__init__(function)
         # A loop holds the loops that it calls, and Numba looks only at its own file.
         self._cache_file._source_stamp = _core_digest()
+
+    def is_empty(self) -> bool:
+        with suppress(Exception):  # a damaged index is mended when the loop is called
+            return not self._cache_file._load_index()
+        return True
 
     def load_overload(self, *arguments: Any) -> Any:
         try:

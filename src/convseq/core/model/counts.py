@@ -14,7 +14,7 @@ from convseq.core.kernel.tally import tally
 from convseq.core.kernel.timeline import ragged_range
 from convseq.core.model.chain import Events
 from convseq.core.model.holdout import dealt, with_events
-from convseq.core.model.knots import ends_of
+from convseq.core.model.knots import cells, ends_of
 from convseq.core.model.reading import Likelihood
 from convseq.core.model.scene import Scene
 from convseq.data.intervals import contains
@@ -126,11 +126,7 @@ class Counts:
 
     def cells(self, knots: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Each overlap of a step with a state of an event: the step, state, share and event."""
-        event, state = np.nonzero(np.isfinite(np.diff(knots)))
-        start, stop = (np.clip(knots[event, state + side], 0, len(self)) for side in (0, 1))
-        step, cell = ragged_range(start.astype(int), np.ceil(np.maximum(start, stop)).astype(int))
-        share = np.minimum(stop[cell], step + 1) - np.maximum(start[cell], step)
-        return step, state[cell], np.maximum(share, 0), event[cell]
+        return cells(knots, len(self))
 
     def totals_along(self, knots: np.ndarray) -> np.ndarray:
         return self.totals(*self.cells(knots)[:3], knots.shape[1] - 1)

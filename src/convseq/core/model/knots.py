@@ -5,6 +5,8 @@ They are (events, states + 1) arrays, with NaN for the states that an event lack
 
 import numpy as np
 
+from convseq.core.kernel.compiled import compiled
+
 
 def stretched(knots: np.ndarray, places: np.ndarray) -> np.ndarray:
     """When each event passes some places, in states. Beyond the chain's ends the pace is 1."""
@@ -34,3 +36,28 @@ def mostly_seen(knots: np.ndarray) -> np.ndarray:
     """The events that have more than half of the states."""
     answer: np.ndarray = knots[np.isfinite(knots).mean(1) > 0.5]
     return answer
+
+
+def cells(knots: np.ndarray, n_steps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each overlap of a step with a state of an event: the step, state, share and event."""
+    knots = np.minimum(np.maximum(knots, 0.0, order="C"), n_steps)
+    most = int(np.fmax(knots[:, 1:] - knots[:, :-1], 0).sum()) + 2 * knots.size
+    (step, state, event), share = np.empty((3, most), np.int64), np.empty(most)
+    count = _fill_cells(knots, step, state, share, event)
+    return step[:count], state[:count], share[:count], event[:count]
+
+
+@compiled
+def _fill_cells(
+    knots: np.ndarray, steps: np.ndarray, states: np.ndarray, shares: np.ndarray, events: np.ndarray
+) -> int:
+    count = 0
+    for event in range(len(knots)):
+        for state in range(knots.shape[1] - 1):
+            start, stop = knots[event, state], knots[event, state + 1]
+            if not stop > start:  # as when either is NaN
+                continue
+            for step in range(int(start), int(np.ceil(stop))):
+                steps[count], states[count], events[count] = step, state, event
+                shares[count], count = min(stop, step + 1) - max(start, step), count + 1
+    return count

@@ -39,7 +39,7 @@ def forward(
     The beliefs of a step sum to its scale. With one row of `work`, none are kept.
     """
     starts, rows, values, logs, opens = data
-    tiles, chances, firsts, lasts, hub, _ = graph
+    tiles, firsts, lasts, chances, hub, _ = graph
     plain, flow, entering = work[1], work[2][0], work[2][1]
     table, likely, belief, chance = tiled(logs), tiled(work[0]), tiled(plain), tiled(chances)
     links, flows, entries = tiled(hub), tiled(flow), tiled(entering)
@@ -89,7 +89,7 @@ def _backward(
     moved: np.ndarray, linked: np.ndarray,
 ) -> None:  # fmt: skip
     """Turn the beliefs from `first` on into posteriors, and count what is taken before `last`."""
-    _, chances, firsts, lasts, _, hub = graph
+    _, firsts, lasts, chances, _, hub = graph
     plain, spare = work[1], work[2]
     flow, later, ends, onward = spare[0], spare[2], spare[3], spare[4]
     likely, belief, chance, links = tiled(work[0]), tiled(plain), tiled(chances), tiled(hub)

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from convseq.core.kernel.compiled import compiled
 from convseq.core.kernel.lanes import LANES, room
 
 _JUMP = 1e-10  # the chance, in each step, of a jump to anywhere; no brief burst can pay for it
+_CUT_OFF = 0.1  # of an even share; the chance that a range begins in the first half of a chain
 _LEAST_STAY = 0.8  # the chance that a background state lasts another step
 _USUAL_MOVES = (4.0, 12.0, 4.0)  # made-up stays, advances and skips that every chain starts with
 _USUAL_LINKS = (1.5, 3.5)  # the same for links, to all chains and to all background states
@@ -24,9 +26,9 @@ class Graph(NamedTuple):
     """
 
     tiles: np.ndarray
-    chances: np.ndarray
     firsts: np.ndarray
     lasts: np.ndarray
+    chances: np.ndarray
     hub: np.ndarray
     inward: np.ndarray
 
@@ -76,52 +78,70 @@ class Transitions:
         own, place = np.zeros((len(lengths), 3)), np.arange(len(block)) - offsets[block]
         own[:count], own[count:, 0] = np.reshape(taken, (count, 3)) + _USUAL_MOVES, self.stay
         own[:count] /= own[:count].sum(1, keepdims=True)
-        along = own.T[:, block] * (place >= np.arange(3)[:, None])
-        links = self.links.astype(float)
+        along = own.T.take(block, 1) * (place >= np.arange(3)[:, None])
+        links = self.links.astype(float, order="C")
         # The background has no arrow of time.
         links[count:-1, count:] = (links[count:-1, count:] + links[count:-1, count:].T) / 2
-        return Moves(count, offsets, block, along, place < lengths[block] // 2, links)
+        return Moves(count, offsets, along, links)
 
 
 class Moves(NamedTuple):
     """The transitions, state by state, from which a graph of some of the chains is made.
 
-    Each state has its `block` and its chances `along` that. An edge may cut off those `early`.
+    Block b has the states from ``offsets[b]`` on, and they have their chances `along` it.
     """
 
     n_chains: int
     offsets: np.ndarray
-    block: np.ndarray
     along: np.ndarray
-    early: np.ndarray
     links: np.ndarray
 
     def graph(self, chains: np.ndarray | list[int], *, midway: bool = False) -> Graph:
         """Among some chains and the background. With `midway`, a range may begin in any state."""
-        count, n_blocks = len(chains), len(self.offsets) - 1
-        rows = np.array([*chains, *range(self.n_chains, n_blocks + 1)], int)
-        blocks, n_states = rows[:-1], n_blocks - self.n_chains
-        links = self.links[rows[:, None], blocks]
-        links[:, :count] += _USUAL_LINKS[0] / max(count, 1)
-        links[:, count:] += _USUAL_LINKS[1] / n_states
-        np.fill_diagonal(links[count:-1, count:], 0)
-        links /= links.sum(1, keepdims=True) + 1e-12
+        rows = np.array([*chains, *range(self.n_chains, len(self.offsets))], int)
+        blocks, chances = rows[:-1], room(6, self.offsets[-1])
+        hub = room(2, len(rows), len(blocks))
+        _fill_hub(self.links, rows, len(chains), self.along[0, self.offsets[1:] - 1], hub)
+        firsts, ends = self.offsets[blocks], self.offsets[blocks + 1]
+        _fill_chances(self.along, firsts, ends, hub[0, -1], midway, chances)
+        tiles = chances[3].reshape(-1, LANES).any(1).nonzero()[0]
+        tiles, firsts, lasts = (own.astype(np.uint32) for own in (tiles, firsts, ends - 1))
+        return Graph(tiles, firsts, lasts, chances, hub[0, :-1], hub[1, :-1])
 
-        used, firsts, lasts = (
-            np.zeros(n_blocks, bool),
-            self.offsets[blocks],
-            self.offsets[blocks + 1] - 1,
-        )
-        used[blocks] = True
-        states = used[self.block].nonzero()[0]
-        chances, even = room(6, len(self.block)), 1 / len(states)
-        chances[:3, : len(self.block)], chances[3, states] = self.along, _JUMP * even
-        chances[4, states] = (0.1 * self.early[states] + _JUMP) * even
-        chances[4, firsts] += links[-1]
-        chances[5, states] = (chances[4, states] + even) / 2
-        chances[4] = chances[4 + midway]
-        hub = room(2, len(blocks), len(blocks))
-        hub[0, :, : len(blocks)] = onward = links[:-1] * (1 - self.along[0, lasts, None])
-        hub[1, :, : len(blocks)] = onward.T
-        tiles = np.bincount(states // LANES).nonzero()[0].astype(np.uint32)
-        return Graph(tiles, chances, firsts.astype(np.uint32), lasts.astype(np.uint32), *hub)
+
+@compiled
+def _fill_hub(
+    links: np.ndarray, rows: np.ndarray, n_chains: int, stay: np.ndarray, hub: np.ndarray
+) -> None:
+    """The chances of the links among some blocks, both ways round. The last row begins a range."""
+    n_blocks = len(rows) - 1
+    usual = _USUAL_LINKS[0] / max(n_chains, 1), _USUAL_LINKS[1] / (n_blocks - n_chains)
+    for a in range(n_blocks + 1):
+        leaving = 1e-12
+        for b in range(n_blocks):
+            if a != b or a < n_chains:
+                hub[0, a, b] = count = links[rows[a], rows[b]] + usual[int(b >= n_chains)]
+                leaving += count
+        for b in range(n_blocks):
+            hub[0, a, b] /= leaving
+            if a < n_blocks:
+                hub[1, b, a] = hub[0, a, b] = hub[0, a, b] * (1 - stay[rows[a]])
+
+
+@compiled
+def _fill_chances(
+    along: np.ndarray, firsts: np.ndarray, ends: np.ndarray, opening: np.ndarray, midway: bool,
+    chances: np.ndarray,
+) -> None:  # fmt: skip
+    n_states = 0
+    for block in range(len(firsts)):
+        n_states += ends[block] - firsts[block]
+    for block in range(len(firsts)):
+        first, even = firsts[block], 1 / n_states
+        for state in range(first, ends[block]):
+            for move in range(3):
+                chances[move, state] = along[move, state]
+            early = state - first < (ends[block] - first) // 2
+            begins = (_CUT_OFF * early + _JUMP) * even + opening[block] * (state == first)
+            chances[3, state], chances[5, state] = _JUMP * even, (begins + even) / 2
+            chances[4, state] = chances[5, state] if midway else begins

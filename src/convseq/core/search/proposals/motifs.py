@@ -6,6 +6,7 @@ Such a proposal belongs to one route from the start, which a unit's correlograms
 import numpy as np
 import torch
 
+from convseq.core.kernel.compiled import compiled
 from convseq.core.kernel.cores import each
 from convseq.core.model.counts import Counts
 from convseq.core.model.joint import LEAST_EVENTS
@@ -95,13 +96,28 @@ def _matches(shapes: np.ndarray, size: int, device: torch.device) -> tuple[np.nd
 
 def _peaks(likeness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of (pools, places, queries), each query's highest local maxima, and their heights."""
-    tops = likeness.max(1)
-    peak = np.ones(tops.shape, bool)
-    for lag in 1, 2:
-        peak[lag:] &= tops[lag:] >= tops[:-lag]
-        peak[:-lag] &= tops[:-lag] >= tops[lag:]
-    depths, count = np.ascontiguousarray(-(tops * peak).T), min(3 * _MATCHES, len(tops))
-    pools = depths.argpartition(count - 1)[:, :count]
-    pools = np.take_along_axis(pools, np.take_along_axis(depths, pools, 1).argsort(), 1)
-    within = likeness[pools, :, np.arange(len(pools))[:, None]].argmax(2)
-    return pools * likeness.shape[1] + within, -np.take_along_axis(depths, pools, 1)
+    tops, shape = likeness.max(1), (likeness.shape[2], min(3 * _MATCHES, len(likeness)))
+    places, heights = np.zeros(shape, np.int64), np.zeros(shape, np.float32)
+    _rank_peaks(likeness, tops, places, heights)
+    return places, heights
+
+
+@compiled
+def _rank_peaks(
+    likeness: np.ndarray, tops: np.ndarray, places: np.ndarray, heights: np.ndarray
+) -> None:
+    """A peak is as high as the two pools on each side. Each is inserted in its query's ranking."""
+    n_pools, size, n_queries = likeness.shape
+    for pool in range(n_pools):
+        a, b, own = tops[max(pool - 2, 0)], tops[max(pool - 1, 0)], tops[pool]
+        c, d = tops[min(pool + 1, n_pools - 1)], tops[min(pool + 2, n_pools - 1)]
+        for query in range(n_queries):
+            top, rank, place = own[query], heights.shape[1] - 1, 0
+            if (top <= heights[query, rank]) | (top < max(a[query], b[query], c[query], d[query])):
+                continue
+            while rank and heights[query, rank - 1] < top:
+                heights[query, rank] = heights[query, rank - 1]
+                places[query, rank], rank = places[query, rank - 1], rank - 1
+            while likeness[pool, place, query] < top:
+                place += 1
+            heights[query, rank], places[query, rank] = top, pool * size + place
