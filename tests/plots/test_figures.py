@@ -147,8 +147,10 @@ def test_the_average_in_phase_and_single_paths_show_the_order(result, simulation
     np.testing.assert_allclose(path.get_xdata(), (path.get_ydata() / 14 - 0.5) * 0.2, atol=0.02)
 
 
-def test_the_null_plots_labels_do_not_overlap(result):
-    ax = plots.null(result)
+@pytest.mark.parametrize("plot", [plots.null, plots.event_rate, plots.event_speed])
+def test_labels_do_not_overlap_even_in_unix_time(result, plot):
+    events = result.events.assign(peak_time=result.events["peak_time"] + 1.7e9)
+    ax = plot(replace(result, events=events, epochs=result.epochs + 1.7e9))
     ax.figure.canvas.draw()
     labels = ax.get_xticklabels(which="both")
     boxes = [own.get_window_extent() for own in labels if own.get_text() and own.get_visible()]

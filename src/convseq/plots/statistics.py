@@ -17,6 +17,8 @@ from convseq.data.summary import counted
 from convseq.plots import common
 from convseq.plots.common import GREY, colour
 
+_LONG_TIMES = 1e5  # seconds, from which the usual number of labels would overlap
+
 
 def null(result: Result, *, sequence: int = 0, ax: Axes | None = None) -> Axes:
     """Draw how many events reach each score, against how many would by chance.
@@ -73,6 +75,13 @@ def null(result: Result, *, sequence: int = 0, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _over_time(result: Result, ax: Axes | None, label: str) -> Axes:
+    ax = common.prepared(ax, "Time (s)", label)
+    if result.epochs[-1, 1] >= _LONG_TIMES:
+        ax.locator_params(axis="x", nbins=3)
+    return ax
+
+
 def event_rate(result: Result, *, ax: Axes | None = None) -> Axes:
     """Draw each sequence's events per minute of analysed time.
 
@@ -88,7 +97,7 @@ def event_rate(result: Result, *, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
     """
     ax, events, epochs = (
-        common.prepared(ax, "Time (s)", "Events per minute"),
+        _over_time(result, ax, "Events per minute"),
         result.events,
         result.epochs,
     )
@@ -118,7 +127,7 @@ def event_speed(result: Result, *, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
     """
     ax, events = (
-        common.prepared(ax, "Time (s)", "Speed (× fitted pace)"),
+        _over_time(result, ax, "Speed (× fitted pace)"),
         result.events.dropna(subset="speed"),
     )
     if events.empty:
