@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
+import torch
 
+from convseq.core.kernel.lanes import room
 from convseq.core.kernel.tally import Tally, project, tally
 from convseq.core.kernel.timeline import around
 from convseq.core.model import paths
@@ -12,7 +14,7 @@ from convseq.core.model.chain import Chain, Events, Evidence
 from convseq.core.model.paths import LEAST_SCORE
 from convseq.core.model.scene import Scene
 
-_CHUNK_STEPS = 200_000  # about 25 MB of scores
+_CHUNK_STEPS = 200_000  # about 60 MB of fits and scores
 _OVERLAP = 8  # chain lengths that chunks share, which only a very long halt outlasts
 _SHORTLIST = 3  # busy stretches that are decoded for each event wanted
 
@@ -45,8 +47,7 @@ def find_events(
     searched = ranges if most is None else _busiest(scene, chain, ranges, _SHORTLIST * most)
     for own, (first, last) in chunks(searched, chain):
         counts = tally(scene.recording, chain.units, own, chain.step)
-        fit = project(counts, table.per_spike, scene.device)
-        spans, score = passages(counts, fit, table)
+        spans, score, fit = passages(counts, table, scene.device)
         kept = np.flatnonzero(score >= least)
         kept = np.sort(kept[np.argsort(-score[kept], kind="stable")[:most]])
         spans, owner = spans[kept], counts.range_of(spans[kept, 0])
@@ -74,13 +75,15 @@ def _busiest(scene: Scene, chain: Chain, ranges: np.ndarray, count: int) -> np.n
     return around(ranges, np.c_[centres, centres], reach)
 
 
-def passages(counts: Tally, fit: np.ndarray, table: Evidence) -> tuple[np.ndarray, np.ndarray]:
-    """The (n, 2) steps of the best passages, and their scores with each unit's part capped."""
-    moves, path = np.empty(fit.shape, np.int8), np.empty(len(fit), np.int16)
-    work, spans = np.zeros((2, fit.shape[1] + 3)), np.empty((len(fit), 2), np.int64)
-    count = paths.best_paths(fit, table.of_silence, counts.firsts, work, moves, path, spans)
-    spans = spans[:count][::-1].copy()
-    return spans, paths.capped_scores(counts, path, spans, table)
+def passages(
+    counts: Tally, table: Evidence, device: torch.device
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The best passages' (n, 2) steps, their capped scores, and each step's fit to each state."""
+    per_spike = room(*table.per_spike.shape)
+    per_spike[:, : table.per_spike.shape[1]] = table.per_spike
+    fit = project(counts, per_spike, device)
+    spans, path = paths.best_paths(fit, table.of_silence, counts.firsts)
+    return spans, paths.capped_scores(counts, path, spans, table), fit
 
 
 def sure_score(scene: Scene, chain: Chain) -> float:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from convseq.core.kernel.compiled import compiled
+from convseq.core.kernel.lanes import LANES, larger, room, straddling, tiled
 from convseq.core.kernel.tally import Tally
 
 # In nats, the cost of moving 0, 1, 2 or 3 states in one step. Halts and bursts of speed are
@@ -17,40 +18,54 @@ _NEVER = -1e30
 _TINY = 1e-100  # keeps products of chances from vanishing
 
 
-@compiled
 def best_paths(
-    fit: np.ndarray, per_step: np.ndarray, firsts: np.ndarray, work: np.ndarray,
-    moves: np.ndarray, path: np.ndarray, spans: np.ndarray,
-) -> int:  # fmt: skip
-    """Viterbi's algorithm. Fills in `path` and the `spans`, last first, and returns their number.
+    fit: np.ndarray, per_step: np.ndarray, firsts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The (n, 2) steps of the best passages, and the state of each step within them.
 
-    `work` and `moves` are room. At the edge of a range, up to half of the chain may be cut off.
+    `fit` is (steps, states), padded to whole tiles, and range r begins at step ``firsts[r]``.
+    At the edge of a range, up to half of the chain may be cut off.
     """
-    n_states, count = fit.shape[1], 0
-    half, (stay, _, skip, leap) = n_states // 2, _MOVE_COSTS
+    n_states, rows = len(per_step), room(2, LANES + len(per_step)) + _NEVER
     # Scores are relative to the best path now in the background, which is the state before 0.
-    before, now = work[0], work[1]
+    rows[0, LANES - 1 : LANES - 1 + max(n_states // 2, 1)] = -LEAST_SCORE
+    rows[1, LANES : LANES + n_states] = per_step
+    scores = np.empty((len(fit) + 1, rows.shape[1]), np.float32)
+    path, spans = np.empty(len(fit), np.int16), np.empty((len(fit), 2), np.int64)
+    count = _viterbi(fit, rows[0], rows[1], n_states, firsts, scores, path, spans)
+    return spans[:count][::-1].copy(), path
+
+
+@compiled
+def _viterbi(
+    fit: np.ndarray, opening: np.ndarray, per_step: np.ndarray, n_states: int, firsts: np.ndarray,
+    scores: np.ndarray, path: np.ndarray, spans: np.ndarray,
+) -> int:  # fmt: skip
+    """Fills in `path` and the `spans`, last first, and returns their number.
+
+    Row t of `scores` is what step t starts from. A row's first tile is for the background.
+    """
+    fits, silence, start, tiles = tiled(fit), tiled(per_step), tiled(opening), tiled(scores)
+    (stay, _, skip, leap), count = _MOVE_COSTS, 0
     for index in range(len(firsts) - 2, -1, -1):
         first, last = firsts[index], firsts[index + 1]
-        for state in range(n_states + 3):
-            before[state] = -LEAST_SCORE if 2 <= state < 2 + max(half, 1) else _NEVER
+        for tile in range(len(start)):
+            tiles[first, tile] = start[tile]
         for step in range(first, last):
-            scores, chosen = fit[step], moves[step]
-            for state in range(n_states):
-                best, move = before[state + 2], 1
-                if before[state + 3] - stay > best:
-                    best, move = before[state + 3] - stay, 0
-                if before[state + 1] - skip > best:
-                    best, move = before[state + 1] - skip, 2
-                if before[state] - leap > best:
-                    best, move = before[state] - leap, 3
-                now[state], chosen[state] = best + scores[state] + per_step[state], move
+            before, now, plain = tiles[step], tiles[step + 1], scores[step + 1][LANES:]
+            now[0] = lower = start[0]
+            for tile in range(1, len(now)):
+                same = before[tile]
+                near = larger(straddling(lower, same, -1), same - stay)
+                far = larger(straddling(lower, same, -2) - skip, straddling(lower, same, -3) - leap)
+                now[tile], lower = larger(near, far) + (fits[step, tile - 1] + silence[tile]), same
             end = n_states - 1
-            for state in range(half if step == last - 1 else end, end):
-                end = state if now[state] > now[end] else end
-            gain, path[step] = max(now[end], 0.0), end if now[end] > 0 else -1
-            for state in range(n_states):
-                before[state + 3] = now[state] - gain
+            for state in range(n_states // 2 if step == last - 1 else end, end):
+                end = state if plain[state] > plain[end] else end
+            gain = plain[end]
+            path[step] = end if gain > 0 else -1
+            for tile in range(1, len(now) if gain > 0 else 0):
+                now[tile] -= gain
         step = last - 1
         while step >= first:
             state, spans[count, 1] = int(path[step]), step + 1
@@ -58,9 +73,11 @@ def best_paths(
                 step -= 1
                 continue
             while state >= 0 and step >= first:
-                path[step] = state
-                state -= moves[step, state]
-                step -= 1
+                path[step], move, best = state, 1, float(scores[step, LANES + state - 1])
+                for own in range(len(_MOVE_COSTS)):
+                    score = scores[step, LANES + state - own] - _MOVE_COSTS[own]
+                    move, best = own if score > best else move, max(score, best)
+                state, step = state - move, step - 1
             spans[count, 0], count = step + 1, count + 1
     return count
 
@@ -115,7 +132,7 @@ def expected_knots(
 
     The chain gets a background state at each end. States that an edge cuts off go on at pace 1.
     """
-    n_states = fit.shape[1]
+    n_states = len(per_step)
     states, half, at_edge = np.arange(n_states + 2), n_states // 2, spans == limits
     chances = np.exp(-np.array(_MOVE_COSTS)) * (states[:, None] + np.arange(4) < len(states))
     chances[[0, -1], 0] = 1

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from convseq.core.kernel.tally import project, tally
+from convseq.core.kernel.tally import tally
 from convseq.core.kernel.timeline import split
 from convseq.core.model.alone import chunks, passages
 from convseq.core.model.chain import Chain
@@ -51,9 +51,7 @@ def chance_of(scene: Scene, chain: Chain, surrogates: int, rng: np.random.Genera
         blocks = split(np.c_[firsts[:-1], firsts[1:]], _BLOCK_WINDOWS * scene.width / chain.step)
         for _ in range(copies):
             turned = counts.rotated(np.r_[blocks[:, 0], len(counts)], rng)
-            scores.append(
-                passages(turned, project(turned, table.per_spike, scene.device), table)[1]
-            )
+            scores.append(passages(turned, table, scene.device)[1])
     return Chance(np.sort(np.concatenate(scores)), copies)
 
 
