@@ -27,6 +27,7 @@ _Task = TypeVar("_Task")
 _Answer = TypeVar("_Answer")
 _IMPORTED_IN = os.getpid()
 _MOST_THREADS = 4  # each holds a chunk, and more would mostly wait for the interpreter lock
+_WORK_BYTES = 30 << 20  # glibc learns from blocks of up to 32 MiB
 _REMOTE_AHEAD = 4  # tasks per worker that are sent before the first answer is needed
 
 
@@ -109,6 +110,8 @@ class Runner:
 
     def __enter__(self) -> "Runner":
         self._open, pools = ExitStack(), ThreadpoolController()
+        # Once it has seen a block this large freed, glibc reuses smaller ones without page faults.
+        np.empty(_WORK_BYTES, np.uint8)
         given = self._progress
         self._bar = given if isinstance(given, tqdm) else self._open.enter_context(display(given))
         if self._bar is given or not self._bar.disable:  # the command speaks even with no terminal

@@ -136,7 +136,8 @@ class Joint:
         for _ in range(passes):
             if rebase:
                 self._rebase()
-            self.read()
+            self._estimate_ratios()
+            self._decode(self.units)
             last, edges = self._last, self.offsets[: len(self.strands) + 1].tolist()
             totals = self.counts.totals(*last.claims, edges[-1])
             for strand, first, end in zip(self.strands, edges, edges[1:], strict=False):
@@ -148,6 +149,7 @@ class Joint:
             time = np.ones(len(self.counts), np.float32) @ last.resting
             self._set_transitions(Transitions.counted(last.links, stayed, time[: len(stayed)]))
             self._estimate_states()
+        self._find_events()
 
     def _estimate_states(self) -> None:
         totals = self.counts.smoothed_totals(self._last.resting, self._smoothing, LEAST_SHARE)
@@ -161,13 +163,17 @@ class Joint:
 
     def read(self) -> None:
         """Find all events, with the rates that the totals give."""
+        self._estimate_ratios()
+        self._decode(self.units)
+        self._find_events()
+
+    def _estimate_ratios(self) -> None:
         if self.strands and self.strands[0].rates is None:
             parts = [self.held_out(*(own.totals for own in self.strands))]
         else:
             parts = [np.tile(own.rates / self.units.mean, (FOLDS, 1, 1)) for own in self.strands]
         parts.append(rates.state_ratios(rates.others(self._states), self.units))
         self.ratios = np.concatenate(parts, 1, dtype=np.float32)
-        self._decode(self.units)
 
     def snapshot(self) -> "Joint":
         """A copy that later passes and moves leave as it is."""
@@ -180,6 +186,7 @@ class Joint:
         other = self.snapshot()
         other.counts = counts
         other._decode(self.units._replace(weight=self.units.weight * units))
+        other._find_events()
         return other
 
     def events(self, k: int, epochs: np.ndarray, score: np.ndarray | None = None) -> Events:
@@ -198,7 +205,9 @@ class Joint:
         self.likelihood, moves = self.counts.likelihood(tables), self.moves
         self._last: Reading = read(self.likelihood, moves.graph(np.arange(n_chains)), n_chains)
         self.evidence, self.offsets = self._last.evidence, moves.offsets
-        edges = self.offsets[: n_chains + 1]
+
+    def _find_events(self) -> None:
+        edges = self.offsets[: len(self.strands) + 1]
         self.holder, self.place = holders(self._last, edges)
         found = events_of(self.holder, self.place, self.counts.opens, edges)
         for strand, (spans, knots) in zip(self.strands, found, strict=True):

@@ -48,16 +48,15 @@ def forward(
         for step in range(spans[span, 0], spans[span, 1]):
             before, row = row, min(step - spans[span, 0], len(likely) - 1)
             now, past, own, top = belief[row], belief[before], likely[row], spread(-np.inf)
-            for tile in tiles:
-                own[tile] = zero
             for four in range(starts[step], starts[step + 1]):
                 unit, count = rows[four], values[four]
                 a, b, c, d = table[unit[0]], table[unit[1]], table[unit[2]], table[unit[3]]
                 p, q, r, s = count[0], count[1], count[2], count[3]
+                top, begun = spread(-np.inf), spread(four > starts[step])
                 for tile in tiles:
-                    own[tile] += (a[tile] * p + b[tile] * q) + (c[tile] * r + d[tile] * s)
-            for tile in tiles:
-                top = larger(top, own[tile])
+                    more = (a[tile] * p + b[tile] * q) + (c[tile] * r + d[tile] * s)
+                    own[tile] = summed = own[tile] * begun + more
+                    top = larger(top, summed)
             best[done] = peak = highest(top)
 
             for column in range(links.shape[1]):
@@ -69,16 +68,17 @@ def forward(
                 entering[firsts[block]] = flow[block]
 
             lower, mass = zero, zero
+            afresh = 4 if opens[step] else 5 if step == spans[span, 0] else 0  # a row of `chances`
             for tile in tiles:
                 same = past[tile]
                 prior = same * chance[0, tile] + straddling(lower, same, -1) * chance[1, tile]
                 prior += straddling(lower, same, -2) * chance[2, tile] + entries[tile]
                 prior = prior * inverse + chance[3, tile]
-                if opens[step] or step == spans[span, 0]:
-                    prior = chance[4 if opens[step] else 5, tile]
-                own[tile] = exp(larger(own[tile] - peak, _LEAST_LOG))
-                now[tile] = prior * own[tile]
-                lower, mass = same, mass + now[tile]
+                if afresh:
+                    prior = chance[afresh, tile]
+                own[tile] = share = exp(larger(own[tile] - peak, _LEAST_LOG))
+                now[tile] = held = prior * share
+                lower, mass = same, mass + held
             scale[done] = total(mass)
             inverse, done = np.float32(1) / scale[done], done + 1
 
@@ -91,45 +91,40 @@ def _backward(
     """Turn the beliefs from `first` on into posteriors, and count what is taken before `last`."""
     _, firsts, lasts, chances, _, hub = graph
     plain, spare = work[1], work[2]
-    flow, later, ends, onward = spare[0], spare[2], spare[3], spare[4]
+    flow, leaving, ends, onward = spare[0], spare[2], spare[3], spare[4]
     likely, belief, chance, links = tiled(work[0]), tiled(plain), tiled(chances), tiled(hub)
-    flows, future, endings, ahead = tiled(flow), tiled(later), tiled(ends), tiled(onward)
-    taken, used, zero, size = tiled(moved), tiled(linked), spread(0), chance.shape[1]
-    for step in range(len(opens) - 1, first - 1, -1):
-        now, anywhere = belief[step], zero
-        for tile in range(size):
-            if step == len(opens) - 1 or opens[step + 1]:
-                future[tile] = spread(np.float32(1) / scale[step])
-            ahead[tile] = future[tile] * likely[step, tile]
-            now[tile] *= future[tile]
-            anywhere += ahead[tile] * chance[3, tile]
-        if opens[step]:
-            for block in range(len(firsts) if step < last else 0):
-                linked[block, len(lasts)] += plain[step, firsts[block]]
-            continue
-        inverse, jump = np.float32(1) / scale[step - 1], total(anywhere)
-        counted = inverse if step < last else np.float32(0)
-        advancing, skipping = zero, zero
-        for tile in range(size - 1, -1, -1):
-            advance, skip = ahead[tile] * chance[1, tile], ahead[tile] * chance[2, tile]
-            stayed, before = ahead[tile] * chance[0, tile], belief[step - 1, tile] * counted
-            advanced, skipped = straddling(advance, advancing, 1), straddling(skip, skipping, 2)
-            future[tile] = (stayed + advanced + skipped + jump) * inverse
-            taken[0, tile] += stayed * before
-            taken[1, tile] += advanced * before
-            taken[2, tile] += skipped * before
-            advancing, skipping = advance, skip
+    flows, exits, endings, ahead = tiled(flow), tiled(leaving), tiled(ends), tiled(onward)
+    taken, used, zero, jump = tiled(moved), tiled(linked), spread(0), np.float32(0)
+    for step in range(len(opens) - 1, max(first - 2, -1), -1):
+        closes, inverse = step == len(opens) - 1 or opens[step + 1], np.float32(1) / scale[step]
+        counted = np.float32(0) if closes or step + 1 >= last else inverse
         for source in range(len(lasts)):
-            ends[source] = plain[step - 1, lasts[source]] * counted
+            ends[source] = plain[step, lasts[source]] * counted
         for column in range(links.shape[1]):
-            leaving, ending = zero, endings[column]
+            linking, ending = zero, endings[column]
             for block in range(len(firsts)):
                 share = links[block, column] * onward[firsts[block]]
                 used[block, column] += share * ending
-                leaving += share
-            flows[column] = leaving * inverse
+                linking += share
+            flows[column] = linking
         for source in range(len(lasts)):
-            later[lasts[source]] += flow[source]
+            leaving[lasts[source]] = flow[source]
+
+        now, own, advancing, skipping, anywhere = belief[step], likely[step], zero, zero, zero
+        for tile in range(chance.shape[1] - 1, -1, -1):
+            advance, skip = ahead[tile] * chance[1, tile], ahead[tile] * chance[2, tile]
+            stayed, held = ahead[tile] * chance[0, tile], now[tile]
+            advanced, skipped = straddling(advance, advancing, 1), straddling(skip, skipping, 2)
+            taken[0, tile] += stayed * (held * counted)
+            taken[1, tile] += advanced * (held * counted)
+            taken[2, tile] += skipped * (held * counted)
+            future = spread(1) if closes else stayed + advanced + skipped + jump + exits[tile]
+            now[tile] = held * (future * inverse)
+            ahead[tile] = seen = own[tile] * (future * inverse)
+            advancing, skipping, anywhere = advance, skip, anywhere + seen * chance[3, tile]
+        jump = total(anywhere)
+        for block in range(len(firsts) if opens[step] and first <= step < last else 0):
+            linked[block, len(lasts)] += plain[step, firsts[block]]
 
 
 @compiled

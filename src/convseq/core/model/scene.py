@@ -77,13 +77,13 @@ def _roughness(train: np.ndarray, span: int) -> float:
     """
     total, first, lagging = 0.0, 0, 0
     while first < len(train):
-        place, last = train[first] // span, first
-        while last < len(train) and train[last] // span == place:
+        start, last = train[first] // span * span, first
+        while last < len(train) and train[last] < start + span:
             last += 1
-        while train[lagging] // span < place - 2:
+        while train[lagging] < start - 2 * span:
             lagging += 1
         earlier = lagging
-        while train[earlier] // span == place - 2:
+        while train[earlier] < start - span:
             earlier += 1
         total += (last - first) * ((last - first) - (earlier - lagging))
         first = last

@@ -56,10 +56,11 @@ def _tail(fits: np.ndarray) -> np.ndarray:
     This is the saddlepoint approximation, and never more than Chernoff's bound.
     """
     gaps = fits - fits.max(2, keepdims=True)
+    squares, even = gaps**2, np.full(fits.shape[2], 1 / fits.shape[2], np.float32)
     exponent, factor = np.zeros(len(fits)), np.ones(len(fits))
     for tilt in _TILTS:
         odds = np.exp(np.maximum(tilt * gaps, -60))
-        mean, first, second = ((odds * gaps**power).mean(2) for power in range(3))
+        mean, first, second = odds @ even, (odds * gaps) @ even, (odds * squares) @ even
         own = (tilt * gaps[:, :, 0] - np.log(mean)).sum(1, dtype=np.float64)
         spread = tilt * np.sqrt(
             2 * np.pi * np.maximum(second / mean - (first / mean) ** 2, 0).sum(1)

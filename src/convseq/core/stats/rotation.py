@@ -38,14 +38,15 @@ def turned_fits(
     )
     ranges = _surroundings(events)
     states = np.empty(np.diff(ranges).max(initial=0), np.uint16)
-    _turn(recording.bins, recording.offsets, units, table, knots, ranges, states, fits)
+    turns = np.diff(ranges) * np.arange(_TURNS) // _TURNS
+    _turn(recording.bins, recording.offsets, units, table, knots, ranges, turns, states, fits)
     return fits
 
 
 @compiled
 def _turn(
     bins: np.ndarray, offsets: np.ndarray, units: np.ndarray, per_spike: np.ndarray,
-    knots: np.ndarray, ranges: np.ndarray, states: np.ndarray, fits: np.ndarray,
+    knots: np.ndarray, ranges: np.ndarray, turns: np.ndarray, states: np.ndarray, fits: np.ndarray,
 ) -> None:  # fmt: skip
     """`per_spike` has a zero for the time before an event, and one for the time after it."""
     for event in range(len(knots)):
@@ -58,7 +59,8 @@ def _turn(
             last, worth, sums = offsets[units[row] + 1], per_spike[row], fits[row, event]
             spike = first_at(bins, offsets[units[row]], last, float(first))
             while spike < last and bins[spike] < first + length:
+                since = bins[spike] - first
                 for turn in range(_TURNS):
-                    place = bins[spike] - first + turn * length // _TURNS
+                    place = since + turns[event, turn]
                     sums[turn] += worth[states[np.uint64(place - length * (place >= length))]]
                 spike += 1
