@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from convseq.core.kernel import lanes
-from convseq.core.kernel.cores import Crew, crew, each, share_out
+from convseq.core.kernel.cores import Crew, crew, each, meanwhile, share_out
 
 
 @numba.njit
@@ -52,5 +52,12 @@ def test_work_does_not_wait_for_a_busy_thread(pool):
     released = threading.Event()
     pool.submit(released.wait, 60)
     answers = each(lambda n: (2**n, threading.get_ident()), range(4))
+    assert meanwhile(threading.get_ident)() == threading.get_ident()
     released.set()
     assert answers == [(power, threading.get_ident()) for power in (1, 2, 4, 8)]
+
+
+def test_work_that_is_offered_begins_before_it_is_asked_for(pool):
+    begun = threading.Event()
+    answer = meanwhile(lambda: begun.set() or threading.get_ident())
+    assert begun.wait(60) and answer() != threading.get_ident()

@@ -46,6 +46,14 @@ def each(work: Callable[[_Task], _Answer], tasks: Iterable[_Task]) -> list[_Answ
     return [answers[index] for index in range(len(answers))]
 
 
+def meanwhile(work: Callable[[], _Answer]) -> Callable[[], _Answer]:
+    """Offer work to an idle thread. What is returned waits for its answer, or else does it."""
+    if (own := crew.get()) is None:
+        return work
+    offer = own.pool.submit(work)
+    return lambda: work() if offer.cancel() else offer.result()
+
+
 def share_out(work: Callable[[slice], _Answer], count: int, most: int) -> list[_Answer]:
     """The same for `count` things, in a slice for each thread but in no more than `most`."""
     own = crew.get()

@@ -1,7 +1,11 @@
 """Find the events of fixed chains in a whole recording, and how often chance gives as good."""
 
+import itertools
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
+from operator import call
+from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -36,7 +40,7 @@ def scan(
     sure = [events if len(events) >= _BEYOND_CHANCE else events[:0] for events in sure]
     rest = unexplained(scene, chains, sure).recording
     scene = replace(scene, weight=weights_of(rest, scene.width))
-    nulls = runner.map(partial(_null, replace(scene, recording=rest), surrogates, seed), chains)
+    quiet = replace(scene, recording=rest)
     # Chains of the same units compete for time. Others may run at once, so their spikes go.
     count, family = connected_components(kinship(overlaps(scene, chains)))
     families = [[chains[k] for k in np.flatnonzero(family == own)] for own in range(count)]
@@ -45,14 +49,16 @@ def scan(
         others = np.flatnonzero(family != own)
         return unexplained(scene, [chains[k] for k in others], [sure[k] for k in others])
 
-    tasks = ((alone(own), members) for own, members in enumerate(families))
-    read = [iter(own) for own in runner.map(_candidates, tasks)]
+    readings = (partial(_candidates, alone(own), members) for own, members in enumerate(families))
+    chances = (partial(_null, quiet, chain, surrogates, seed) for chain in chains)
+    jobs: Iterable[Callable[[], Any]] = itertools.chain(readings, chances)  # side by side
+    answers = runner.map(call, jobs)
+    read, nulls = [iter(own) for own in answers[:count]], answers[count:]
     return [(next(read[own]), null) for own, null in zip(family, nulls, strict=True)]
 
 
-def _candidates(task: tuple[Scene, list[Chain]]) -> list[Events]:
+def _candidates(scene: Scene, chains: list[Chain]) -> list[Events]:
     """The passages along some chains, in one model with a background that suits these data."""
-    scene, chains = task
     epochs, step = scene.recording.epochs, chains[0].step
     units = np.unique(np.concatenate([chain.units for chain in chains]))
     even = holdout.sample(scene, epochs)
@@ -85,7 +91,7 @@ def _scored(scene: Scene, joint: Joint, k: int, chain: Chain) -> Events:
     return joint.events(k, scene.recording.epochs, score)
 
 
-def _null(scene: Scene, surrogates: int, seed: int, chain: Chain) -> Chance:
+def _null(scene: Scene, chain: Chain, surrogates: int, seed: int) -> Chance:
     return chance_of(scene, chain, surrogates, np.random.default_rng([seed, *chain.units]))
 
 
@@ -133,12 +139,15 @@ def _respond(
     own: np.ndarray,
 ) -> None:
     for row in range(len(units)):
+        worth, silent, end, opens, closes = per_spike[row], silence[row], 0, 0, 0
         for spike in range(offsets[units[row]], offsets[units[row] + 1]):
-            epoch = first_at(edges, np.int64(0), len(edges), float(bins[spike]) + 0.5)
+            if bins[spike] >= end:
+                epoch = first_at(edges, np.int64(0), len(edges), float(bins[spike]) + 0.5)
+                end = edges[epoch]
+                opens, closes = edges[epoch - 1] // step, (end - 1) // step
             place = bins[spike] // step + middle
-            earliest = max(place - per_spike.shape[1] + 1, edges[epoch - 1] // step)
-            for other in range(earliest, min(place, (edges[epoch] - 1) // step) + 1):
-                own[other] += per_spike[row, place - other]
+            for other in range(max(place - len(worth) + 1, opens), min(place, closes) + 1):
+                own[np.uint64(other)] += worth[np.uint64(place - other)]
         for place in range(len(scores)):
-            scores[place] += min(max(own[place] + silence[row], -UNIT_CAP), UNIT_CAP)
+            scores[place] += min(max(own[place] + silent, -UNIT_CAP), UNIT_CAP)
             own[place] = 0

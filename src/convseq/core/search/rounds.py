@@ -1,13 +1,14 @@
 """The search at one step size. Each round proposes chains on two thirds of the time, tests them on
 the rest, and improves the model of all of the time."""
 
+from collections.abc import Callable
 from functools import partial
 from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 
-from convseq.core.kernel.cores import each
+from convseq.core.kernel.cores import each, meanwhile
 from convseq.core.model import holdout
 from convseq.core.model.alone import find_events, sure_events
 from convseq.core.model.chain import Chain, Events
@@ -115,6 +116,7 @@ class Search(NamedTuple):
         scene, epochs = self.scene, self.scene.recording.epochs
         parts, even = holdout.thirds(scene.recording, scene.width), holdout.sample(scene, epochs)
         joint, rest, found, loss = None, scene, dict[int, Finding](), np.empty(0, np.float32)
+        tests: Callable[[], list[Finding]] = list
         for turn in count():
             training, held = parts[turn % len(parts)]
             spare = seeds_in(rest, training, turn)
@@ -134,13 +136,16 @@ class Search(NamedTuple):
                 joint, trial.counts = trial, counts_around(scene, even, epochs, venues)
                 improve(joint, self.bounded)
                 found = findings_of(scene, joint, even)
+                tests = partial(tested, scene, joint, even, found)
+                # The second round mostly adds nothing, and has little work for a second core.
+                tests = meanwhile(tests) if even is epochs and not turn else tests
             if turn >= (1 if found else 2) and not before < len(found) < self.most:
                 break
             if passed and even is epochs:
                 rest = without(scene, list(found.values()))
             elif passed:  # the findings have only the events in the sample
                 rest = without_chains(scene, [own.chain for own in found.values()])
-        return Searched(tested(scene, joint, even, found) if joint and found else [], spare, loss)
+        return Searched(tests() if found else [], spare, loss)
 
     def _admit(
         self,
