@@ -16,11 +16,11 @@ def test_a_first_run_explains_its_wait_once_and_gives_the_same_answer(recording,
         return subprocess.run(line, env=settings, capture_output=True, text=True, check=True).stderr
 
     def is_due():
-        ask = "from convseq.core.model.rehearsal import is_due; raise SystemExit(is_due())"
+        ask = "from convseq.core.rehearsal import is_due; raise SystemExit(is_due())"
         return subprocess.run([sys.executable, "-c", ask], env=settings, check=False).returncode
 
     assert is_due()
-    python("convseq.core.model.rehearsal")
+    python("convseq.core.rehearsal")
     assert not is_due()
     rehearsed = {file.name.split("-")[0] for file in cache.rglob("*.nbc")}
     for times in 1, 0:

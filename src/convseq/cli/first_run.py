@@ -10,7 +10,7 @@ from subprocess import DEVNULL, Popen
 @contextmanager
 def compiling_on_two_cores() -> Iterator[None]:
     """The helper works while this process imports. What it leaves undone is compiled as usual."""
-    from convseq.core.model import rehearsal  # other commands need not load Numba
+    from convseq.core import rehearsal  # other commands need not load Numba
 
     with ExitStack() as stack:
         if (os.cpu_count() or 1) > 1 and rehearsal.is_due():

@@ -1,0 +1,54 @@
+"""Compile loops on a toy, so that a fit in another process finds them ready.
+
+The two slowest to compile come first. Then come those that a fit needs last, in reverse, so that
+the two processes meet in the middle and do little twice.
+"""
+
+import numpy as np
+
+from convseq.core.kernel.compiled import awaits_compiling
+from convseq.core.kernel.lanes import room
+from convseq.core.kernel.timeline import Recording
+from convseq.core.model import fields, rates
+from convseq.core.model.knots import cells
+from convseq.core.model.reading import Likelihood, read
+from convseq.core.model.transitions import Transitions
+
+
+def _rehearse_fitting() -> None:
+    ones, starts, rows = np.ones(1, np.float32), np.zeros(2, np.uint32), np.zeros((1, 4), np.uint32)
+    silence = Likelihood(starts, rows, room(1, 1), room(1, 1), np.ones(1, bool))
+    read(silence, Transitions.among(1).moves([], []).graph([]), 0)
+    rates.of_chains(np.ones((1, 1, 2), np.float32), [1], rates.Units(ones, ones))
+    cells(np.zeros((1, 2)), 1)
+
+
+def _rehearse_testing() -> None:
+    # These import torch, which would hold up the loops that a fit needs first.
+    from convseq.core.kernel.tally import tally
+    from convseq.core.model.aligned import aligned
+    from convseq.core.model.chain import Chain, Events
+    from convseq.core.model.claims import unexplained
+    from convseq.core.model.scene import scene_of
+    from convseq.core.model.timing import Template
+    from convseq.core.scan.events import response
+    from convseq.core.stats.rotation import turned_fits
+
+    units, epochs = np.arange(2), np.array([[0, 8]])
+    recording = Recording(np.arange(2, dtype=np.int32), np.arange(3), epochs)
+    scene, chain = scene_of(recording, 2, "cpu"), Chain(units, np.ones((2, 2)), 1)
+    events = Events(np.tile(chain.axis, (2, 1)), np.tile(epochs, (2, 1)), np.ones(2))
+    tally(recording, units, epochs, 1).rotated(epochs[0], np.random.default_rng(0))
+    response(scene, Template(chain, 2, 0, 2), units)
+    turned_fits(scene, units, chain.excess, events)
+    aligned(scene, units, events, chain.axis, chain.axis, 1)
+    unexplained(scene, [chain], [events])
+
+
+def is_due() -> bool:
+    return awaits_compiling(fields.fill_ratios)
+
+
+if __name__ == "__main__":
+    _rehearse_fitting()
+    _rehearse_testing()
