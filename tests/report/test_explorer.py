@@ -94,6 +94,12 @@ def test_a_link_opens_at_its_moment_where_the_pointer_finds_the_spike(visit, two
         assert tips == [f"unit {unit}\n{time:.4f} s"]
 
 
+def test_a_link_opens_the_list_at_its_moment(visit, two):
+    start = two[0].events["start_time"].sort_values().iloc[30]
+    tab = visit(two[2], f"#t={start},{start + 2}")
+    expect(tab.locator("#list tr[data-place]").first).to_contain_text(f"{start:.2f}"[:-1])
+
+
 def test_the_address_follows_zoom_and_pan(visit, two):
     tab = visit(two[2], "#t=1010,1020")
     assert span_after(tab, tab.keyboard.press, "+") == pytest.approx([1012.5, 1017.5])

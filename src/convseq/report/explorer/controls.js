@@ -23,6 +23,7 @@ function readAddress() {
   const known = [...element("sort").options].some((option) => option.value === asked.get("sort"));
   view.sort = element("sort").value = known ? asked.get("sort") : FIRST_SORT;
   setSpan(...(valid ? span : content.opening));
+  makeList();
   draw();
 }
 
@@ -194,6 +195,7 @@ function fitToContent() {
   if (signal) remarks.push("Behaviour was not used in the fit.");
   if (moments.bursts.length) {
     remarks.push("Candidate bursts pass by their own p-values, and some do so by chance. "
+      + "The verdict allows for the number of sequences tried, and so may count fewer. "
       + "One marked ? fits several sequences about as well.");
   }
   for (const [kind, which] of [["events", "An even spread of"], ["bursts", "The clearest"]]) {
@@ -208,5 +210,4 @@ function fitToContent() {
 fitToContent();
 listenToPointer(element("plot"), element("map"));
 listenToControls();
-makeList();
 readAddress();

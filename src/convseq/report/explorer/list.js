@@ -3,7 +3,7 @@
 const ROW_HEIGHT = 24, ROWS_IN_SIGHT = 14;
 let listed = [];
 
-const fixed = (value, digits) => (Number.isNaN(value) ? "-" : value.toFixed(digits));
+const fixed = (value, digits) => (Number.isNaN(value) ? "-" : value.toFixed(digits).replace(/^-(?=[0.]+$)/, ""));
 const pText = (value) => (Number.isNaN(value) ? "-" : value < 1e-10 ? "<1e-10"
   : value < 1e-3 ? value.toExponential(1) : value.toPrecision(2));
 const COLUMNS = {
@@ -43,15 +43,17 @@ function drawList() {
     + (view.only === null ? "" : ` of sequence ${view.only}`);
 }
 
-/** List what the controls ask for, with the chosen row in sight. */
+/** List what the controls ask for, with the chosen row in sight, or else the first in view. */
 function makeList() {
   const all = !rates || !element("kept").checked;
   listed = moments[element("kind").value].filter((own) => (
     (view.only === null || own.sequence === view.only) && (all || hasSpikes((own.start + own.stop) / 2))));
   if (element("order").value === "score") listed.sort((one, other) => other.score - one.score);
   drawList();
-  const box = element("list"), top = Math.max(listed.indexOf(view.chosen), 0) * ROW_HEIGHT;
-  box.scrollTop = clamp(box.scrollTop, top + 2 * ROW_HEIGHT - box.clientHeight, top);
+  const box = element("list"), chosen = listed.indexOf(view.chosen), top = chosen * ROW_HEIGHT;
+  if (chosen >= 0) box.scrollTop = clamp(box.scrollTop, top + 2 * ROW_HEIGHT - box.clientHeight, top);
+  else if (element("order").value === "score") box.scrollTop = 0;
+  else box.scrollTop = before(listed.map((own) => own.stop), view.start) * ROW_HEIGHT;
   drawList();
 }
 
