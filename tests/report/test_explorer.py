@@ -242,6 +242,7 @@ def test_a_notebook_shows_the_same_explorer(visit, two, tmp_path):
     result, trains, _ = two
     (path := tmp_path / "notebook.html").write_text(convseq.explore(result, trains)._repr_html_())
     frame = visit(path).frame_locator("iframe")
+    frame.locator("#list").evaluate("list => list.scrollTop = 0")
     frame.locator("#list tr[data-place='4']").click()
     expect(frame.locator("#status")).to_have_text(f"5 of {len(result.events)} events")
     with pytest.raises(convseq.ConvSeqError, match="Give them as the source"):
