@@ -42,6 +42,13 @@ def test_rate_is_in_events_per_minute_on_the_given_axes(result):
     assert ax.patches[0].get_data().values.mean() == pytest.approx(len(result.events), rel=0.01)
 
 
+def test_the_rates_of_many_sequences_are_stacked(result):
+    events = result.events.assign(sequence=np.arange(len(result.events)) % 12)
+    top = plots.event_rate(replace(result, events=events)).patches[-1].get_data()
+    assert top.values.mean() == pytest.approx(len(events), rel=0.01)
+    assert top.baseline.mean() == pytest.approx((events["sequence"] < 11).sum(), rel=0.01)
+
+
 @pytest.mark.parametrize("kind", ["refined", "published", "nothing", "no events", "replay"])
 def test_every_kind_of_result_draws_and_reports(result, simulation, nothing, tmp_path, kind):
     spikes = nothing[0] if kind in ("nothing", "no events") else simulation.spikes

@@ -1,5 +1,7 @@
 """Evidence, and how events change over time."""
 
+from functools import partial
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import (
@@ -18,6 +20,7 @@ from convseq.plots import common
 from convseq.plots.common import GREY, colour
 
 _LONG_TIMES = 1e5  # seconds, from which the usual number of labels would overlap
+_MOST_OUTLINES = 8  # that can be told apart where they cross
 
 
 def null(result: Result, *, sequence: int = 0, ax: Axes | None = None) -> Axes:
@@ -83,7 +86,7 @@ def _over_time(result: Result, ax: Axes | None, label: str) -> Axes:
 
 
 def event_rate(result: Result, *, ax: Axes | None = None) -> Axes:
-    """Draw each sequence's events per minute of analysed time.
+    """Draw each sequence's events per minute of analysed time. More than eight are stacked.
 
     Parameters
     ----------
@@ -105,9 +108,15 @@ def event_rate(result: Result, *, ax: Axes | None = None) -> Axes:
         return common.say(ax, "No events")
     edges = np.linspace(epochs[0, 0], epochs[-1, 1], int(np.clip(np.sqrt(len(events)), 4, 60)) + 1)
     minutes = covered(epochs, edges) / 60
+    stacked, below = events["sequence"].nunique() > _MOST_OUTLINES, np.zeros(len(minutes))
     for k, own in events.groupby("sequence"):
         rate = np.histogram(own["peak_time"], edges)[0] / np.where(minutes > 0, minutes, np.nan)
-        ax.stairs(rate, edges, baseline=None, color=colour(k), lw=1.4, label=f"sequence {k}")
+        draw = partial(ax.stairs, edges=edges, color=colour(k), label=f"sequence {k}")
+        if stacked:
+            draw(below + rate, baseline=below, fill=True)
+            below = below + rate
+        else:
+            draw(rate, baseline=None, lw=1.4)
     ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
     return ax
 
