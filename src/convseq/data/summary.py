@@ -102,7 +102,8 @@ def windows(parameters: dict[str, Any]) -> str:
     if parameters["window"] == "auto":
         searched = parameters["windows"]
         count = counted(len(searched), "window")
-        return f"{count} searched, from {searched[0]:.3g} to {searched[-1]:.3g} s"
+        first, last = (float(f"{searched[end]:.3g}") for end in (0, -1))
+        return f"{count} searched, from {first:g} to {last:g} s"
     return f"window {', '.join(f'{window:g}' for window in np.atleast_1d(parameters['window']))} s"
 
 
