@@ -16,8 +16,8 @@ from convseq.core.model.transitions import Transitions
 
 
 def _rehearse_fitting() -> None:
-    ones, starts, rows = np.ones(1, np.float32), np.zeros(2, np.uint32), np.zeros((1, 4), np.uint32)
-    silence = Likelihood(starts, rows, room(1, 1), room(1, 1), np.ones(1, bool))
+    ones, starts = np.ones(1, np.float32), np.arange(2, dtype=np.uint32)
+    silence = Likelihood(starts, np.zeros((1, 4), np.uint32), room(1, 1), room(1, 1), ones > 0)
     read(silence, Transitions.among(1).moves([], []).graph([]), 0)
     rates.of_chains(np.ones((1, 1, 2), np.float32), [1], rates.Units(ones, ones))
     cells(np.zeros((1, 2)), 1)

@@ -20,7 +20,7 @@ class Likelihood(NamedTuple):
     """The states' log-likelihoods in each step, as sums of rows of a table, four at a time.
 
     Step t has the fours from ``starts[t]`` to ``starts[t + 1]`` of `rows`, each row times its
-    entry in `values`. It `opens` a range or not.
+    entry in `values`. It has at least one, and `opens` a range or not.
     """
 
     starts: np.ndarray

@@ -103,7 +103,7 @@ def optimise(
             break
         loss, upstream = objective(responses.detach())
         with torch.enable_grad():  # given `upstream` itself, torch would import SymPy to check it
-            (gradient,) = torch.autograd.grad((responses * upstream).sum(), parameter)
+            (gradient,) = torch.autograd.grad(responses.flatten() @ upstream.flatten(), parameter)
         losses.append(loss)
         # The functional form, since the optimiser class spends seconds importing the compiler.
         with torch.no_grad():
