@@ -41,7 +41,7 @@ def kernel(limit):
 
 
 def model_pass(limit):
-    """Each state reads a float for each unit that fires in a step, and 21 for the recursions."""
+    """Each state reads a float for each unit that fires in a step, and 19 for the recursions."""
     for n_units in 60, 500:
         recording, _ = recording_of(convseq.bin_spikes(noise(n_units, STEPS, 0.15), 1))
         scene = scene_of(recording, STATES, "cpu")
@@ -51,7 +51,7 @@ def model_pass(limit):
         joint.fit()
         graph, size = joint.moves.graph(np.arange(CHAINS)), joint.offsets[-1]
         taken = seconds(read, joint.likelihood, graph, CHAINS, repeats=20)
-        floats = size * (joint.counts.matrix.nnz + 21 * STEPS)
+        floats = size * (joint.counts.matrix.nnz + 19 * STEPS)
         label = f"{STEPS:,} steps x {size} states, {n_units} units"
         report("A pass of the model", label, taken, 4 * floats, "GB/s", limit)
 
