@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 
 import convseq
 from convseq.analysis import binning
-from convseq.core.kernel import runner, tally
+from convseq.core.kernel import products, runner, tally
 from convseq.core.kernel.bags import BagKernel
 from convseq.core.kernel.lanes import room
 from convseq.core.model.counts import FOLDS, counts_of
@@ -69,9 +69,9 @@ def test_passes_over_the_spikes_stay_on_the_device_until_their_answer(simulation
     recording, _ = binning.recording_of(convseq.bin_spikes(simulation.spikes, 0.004))
     counts = tally.tally(recording, np.arange(30), recording.epochs, 4)
     with Strict():
-        assert tally.coincidences(counts, np.arange(5), 4, META)[1].is_meta
+        assert products.coincidences(counts, np.arange(5), 4, META)[1].is_meta
         with pytest.raises(NotImplementedError, match="copy out of meta"):
-            tally.project(counts, np.ones((30, 8)), META)
+            products.project(counts, np.ones((30, 8)), META)
 
 
 def test_the_joint_models_likelihood_stays_on_the_device(simulation):

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from convseq import Settings
-from convseq.core.kernel import bags, loops, tally
+from convseq.core.kernel import bags, loops, products, tally
 from convseq.core.kernel.bags import BagKernel
 from convseq.core.kernel.correlate import Correlator
 from convseq.core.kernel.runner import Runner
@@ -156,7 +156,7 @@ def test_the_gpu_kernel_gives_the_same_in_pieces(monkeypatch):
 
 @pytest.mark.parametrize("step", [1, 3])
 def test_tallies_match_dense_counts(step, monkeypatch):
-    monkeypatch.setattr(tally, "_DENSE_CELLS", 50)
+    monkeypatch.setattr(products, "_DENSE_CELLS", 50)
     rng = np.random.default_rng(step)
     matrix, units = rng.random((5, 200)) < 0.2, np.array([0, 2, 3, 4])
     recording = as_recording(matrix, np.array([0, 200]))
@@ -167,11 +167,11 @@ def test_tallies_match_dense_counts(step, monkeypatch):
         .sum(2)
     )
     table = rng.normal(size=(4, 6))
-    np.testing.assert_allclose(tally.project(counts, table, CPU), dense.T @ table, atol=1e-5)
-    turned = tally.project(counts.rotated(np.array([0, 10, len(counts)]), rng), np.eye(4), CPU)
+    np.testing.assert_allclose(products.project(counts, table, CPU), dense.T @ table, atol=1e-5)
+    turned = products.project(counts.rotated(np.array([0, 10, len(counts)]), rng), np.eye(4), CPU)
     assert (turned[:10].sum(0) == dense[:, :10].sum(1)).all() and (turned != dense.T).any()
 
     fires = np.pad(dense > 0, ((0, 0), (2, 2))).astype(int)
-    active, pairs = tally.coincidences(counts, np.array([1, 3]), 2, CPU)
+    active, pairs = products.coincidences(counts, np.array([1, 3]), 2, CPU)
     expected = np.stack([fires[[1, 3]] @ np.roll(fires, -lag, 1).T for lag in range(-2, 3)], 1)
     assert (active.numpy() == fires.sum(1)).all() and (pairs.numpy() == expected).all()

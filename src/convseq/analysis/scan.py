@@ -15,6 +15,7 @@ from convseq.core.model.timing import Template
 from convseq.core.published import method as published
 from convseq.core.published.optimise import Discovery
 from convseq.core.scan import events as scan
+from convseq.core.scan.response import response
 from convseq.core.stats.event import Chance, q_values, threshold
 from convseq.data.alignment import PHASES, alignment_rows
 from convseq.data.nesting import containers
@@ -130,7 +131,7 @@ def scan_refined(fit: Result, templates: dict[int, Template], job: Scanning) -> 
         scene = scene_of(job.recording, width, job.runner.device_name)
         group = {k: template for k, template in templates.items() if template.width == width}
         for k, template in group.items():
-            responses[:, k] = scan.response(scene, template, rows)
+            responses[:, k] = response(scene, template, rows)
         wanted = [k for k in group if significant[k]]
         chains, copies = [group[k].chain for k in wanted], options.settings.surrogates
         scanned = scan.scan(scene, chains, copies, options.seed, job.runner)

@@ -1,6 +1,5 @@
 """On a first run, a second process compiles a share of the loops."""
 
-import os
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -10,10 +9,12 @@ from subprocess import DEVNULL, Popen
 @contextmanager
 def compiling_on_two_cores() -> Iterator[None]:
     """The helper works while this process imports. What it leaves undone is compiled as usual."""
-    from convseq.core import rehearsal  # other commands need not load Numba
+    from numba import config  # other commands need not load Numba
+
+    from convseq.core import rehearsal
 
     with ExitStack() as stack:
-        if (os.cpu_count() or 1) > 1 and rehearsal.is_due():
+        if config.NUMBA_NUM_THREADS > 1 and rehearsal.is_due():  # the cores that it may use
             # -P keeps it from importing anything from the user's folder.
             line = [sys.executable, "-P", "-m", rehearsal.__name__]
             with suppress(OSError):

@@ -1,18 +1,27 @@
 """Compile loops on a toy, so that a fit in another process finds them ready.
 
-The two slowest to compile come first. Then come those that a fit needs last, in reverse, so that
-the two processes meet in the middle and do little twice.
+The two slowest to compile come first. Then come those of a fit's later stages, in the order in
+which it needs them. Nothing here may import torch, which takes as long as all of the latter.
 """
 
 import numpy as np
 
 from convseq.core.kernel.compiled import awaits_compiling
 from convseq.core.kernel.lanes import room
+from convseq.core.kernel.slices import add_slices, reverse_rows
+from convseq.core.kernel.tally import tally
 from convseq.core.kernel.timeline import Recording
 from convseq.core.model import fields, rates
+from convseq.core.model.aligned import aligned
+from convseq.core.model.chain import Chain, Events
+from convseq.core.model.claims import unexplained
 from convseq.core.model.knots import cells
 from convseq.core.model.reading import Likelihood, read
+from convseq.core.model.scene import Scene
+from convseq.core.model.timing import Template
 from convseq.core.model.transitions import Transitions
+from convseq.core.scan.response import response
+from convseq.core.stats.rotation import turned_fits
 
 
 def _rehearse_fitting() -> None:
@@ -24,25 +33,20 @@ def _rehearse_fitting() -> None:
 
 
 def _rehearse_testing() -> None:
-    # These import torch, which would hold up the loops that a fit needs first.
-    from convseq.core.kernel.tally import tally
-    from convseq.core.model.aligned import aligned
-    from convseq.core.model.chain import Chain, Events
-    from convseq.core.model.claims import unexplained
-    from convseq.core.model.scene import scene_of
-    from convseq.core.model.timing import Template
-    from convseq.core.scan.events import response
-    from convseq.core.stats.rotation import turned_fits
-
     units, epochs = np.arange(2), np.array([[0, 8]])
     recording = Recording(np.arange(2, dtype=np.int32), np.arange(3), epochs)
-    scene, chain = scene_of(recording, 2, "cpu"), Chain(units, np.ones((2, 2)), 1)
+    scene, chain = (
+        Scene(recording, 2, np.ones(2), np.ones(2), "cpu"),
+        Chain(units, np.ones((2, 2)), 1),
+    )
     events = Events(np.tile(chain.axis, (2, 1)), np.tile(epochs, (2, 1)), np.ones(2))
+    unexplained(scene, [chain], [events])
+    aligned(scene, units, events, chain.axis, chain.axis, 1)
+    reverse_rows(room(1, 1), room(1, 1), 0, 1)
+    add_slices(room(1), room(1), np.zeros(1, np.uint64), room(1), units, 1, 1)
+    turned_fits(scene, units, chain.excess, events)
     tally(recording, units, epochs, 1).rotated(epochs[0], np.random.default_rng(0))
     response(scene, Template(chain, 2, 0, 2), units)
-    turned_fits(scene, units, chain.excess, events)
-    aligned(scene, units, events, chain.axis, chain.axis, 1)
-    unexplained(scene, [chain], [events])
 
 
 def is_due() -> bool:

@@ -7,51 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from convseq.core.kernel.compiled import compiled
 from convseq.core.kernel.cores import share_out
 from convseq.core.kernel.lanes import LANES, padded, room
+from convseq.core.kernel.slices import add_slices, reverse_rows
 from convseq.core.kernel.timeline import grouped
 
 _BLOCK = LANES  # spikes within so many bins are added in one pass
 _WORTH_A_CORE = 15_000_000  # additions; for fewer, waking a thread costs more than it saves
-
-
-@compiled
-def _add_slices(
-    out: np.ndarray,
-    source: np.ndarray,
-    places: np.ndarray,
-    weights: np.ndarray,
-    starts: np.ndarray,
-    stride: int,
-    span: int,
-) -> None:
-    """For each bag i, add its weighted slices of `source` to the slice of `out` at i * stride.
-
-    The slices start anywhere, and whole tiles that straddle cache lines are slower on some CPUs.
-    """
-    for bag in range(len(starts) - 1):
-        target, first, last = out[bag * stride :], starts[bag], starts[bag + 1]
-        # Four slices at a time, since the stores are what costs.
-        while first + 4 <= last:
-            a, b = source[places[first] :], source[places[first + 1] :]
-            c, d = source[places[first + 2] :], source[places[first + 3] :]
-            p, q, r, s = weights[first], weights[first + 1], weights[first + 2], weights[first + 3]
-            for j in range(span):
-                target[j] += (p * a[j] + q * b[j]) + (r * c[j] + s * d[j])
-            first += 4
-        for spike in range(first, last):
-            a, p = source[places[spike] :], weights[spike]
-            for j in range(span):
-                target[j] += p * a[j]
-
-
-@compiled
-def _reverse_rows(out: np.ndarray, rows: np.ndarray, start: int, width: int) -> None:
-    for row in range(len(rows)):
-        target, source = out[row][start:], rows[row]
-        for j in range(width):
-            target[j] = source[np.uint64(width - 1 - j)]
 
 
 class _Bags(NamedTuple):
@@ -107,8 +69,8 @@ class LoopKernel:
 
         def respond(k: int) -> None:
             rows = room(self._n_units, self._row)
-            _reverse_rows(rows, values[k], _BLOCK - 1, self._width)
-            _add_slices(out[k], rows.ravel(), *self._by_time)
+            reverse_rows(rows, values[k], _BLOCK - 1, self._width)
+            add_slices(out[k], rows.ravel(), *self._by_time)
 
         self._for_each(respond, len(values))
         return torch.from_numpy(out[:, self._lead : self._lead + self._length])
@@ -121,8 +83,8 @@ class LoopKernel:
             source = room(self._padded_length)
             source[self._lead : self._lead + self._length] = values[k]
             sums = room(self._n_units, self._span)
-            _add_slices(sums.ravel(), source, *bags)
-            _reverse_rows(out[k], sums, 0, self._width)
+            add_slices(sums.ravel(), source, *bags)
+            reverse_rows(out[k], sums, 0, self._width)
 
         self._for_each(collect, len(values))
         return torch.from_numpy(out)

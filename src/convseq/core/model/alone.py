@@ -7,7 +7,8 @@ import numpy as np
 import torch
 
 from convseq.core.kernel.lanes import room
-from convseq.core.kernel.tally import Tally, project, tally
+from convseq.core.kernel.products import project
+from convseq.core.kernel.tally import Tally, tally
 from convseq.core.kernel.timeline import around
 from convseq.core.model import paths
 from convseq.core.model.chain import Chain, Events, Evidence

@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
 
 from convseq.core.kernel.compiled import compiled
-from convseq.core.kernel.runner import choose_device
 from convseq.core.kernel.timeline import Recording
+
+if TYPE_CHECKING:
+    import torch
 
 STEPS_PER_WINDOW = 24  # enough to resolve a place field in a run, and few enough to estimate
 _GRAINS_PER_WINDOW = 100  # a unit's spikes within one grain count once
@@ -31,8 +33,10 @@ class Scene:
     device_name: str
 
     @property
-    def device(self) -> torch.device:
+    def device(self) -> "torch.device":
         """Chosen where the work runs, which may be a worker with other hardware."""
+        from convseq.core.kernel.runner import choose_device  # the rehearsal does without torch
+
         return choose_device(self.device_name)
 
     @property

@@ -22,7 +22,8 @@ from convseq.core.kernel.lanes import (
     tiled,
     total,
 )
-from convseq.core.kernel.tally import Tally, project, tally
+from convseq.core.kernel.products import project
+from convseq.core.kernel.tally import Tally, tally
 from convseq.core.kernel.timeline import split
 from convseq.core.model.chain import Chain
 from convseq.core.model.scene import Scene

@@ -4,7 +4,8 @@ import numpy as np
 import torch
 
 from convseq.core.kernel.cores import each
-from convseq.core.kernel.tally import coincidences, tally
+from convseq.core.kernel.products import coincidences
+from convseq.core.kernel.tally import tally
 from convseq.core.kernel.timeline import Recording, batches
 from convseq.core.model.chain import MIN_MEMBERS, Chain
 from convseq.core.model.scene import Scene
