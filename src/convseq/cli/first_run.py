@@ -9,12 +9,14 @@ from subprocess import DEVNULL, Popen
 @contextmanager
 def compiling_on_two_cores() -> Iterator[None]:
     """The helper works while this process imports. What it leaves undone is compiled as usual."""
-    from numba import config  # other commands need not load Numba
+    # Imported here, since other commands need not load Numba.
+    from numba import config
 
     from convseq.core import rehearsal
 
     with ExitStack() as stack:
-        if config.NUMBA_NUM_THREADS > 1 and rehearsal.is_due():  # the cores that it may use
+        # Unlike os.cpu_count, this counts only the cores that the process may use.
+        if config.NUMBA_NUM_THREADS > 1 and rehearsal.is_due():
             # -P keeps it from importing anything from the user's folder.
             line = [sys.executable, "-P", "-m", rehearsal.__name__]
             with suppress(OSError):

@@ -35,10 +35,8 @@ def _rehearse_fitting() -> None:
 def _rehearse_testing() -> None:
     units, epochs = np.arange(2), np.array([[0, 8]])
     recording = Recording(np.arange(2, dtype=np.int32), np.arange(3), epochs)
-    scene, chain = (
-        Scene(recording, 2, np.ones(2), np.ones(2), "cpu"),
-        Chain(units, np.ones((2, 2)), 1),
-    )
+    scene = Scene(recording, 2, np.ones(2), np.ones(2), "cpu")
+    chain = Chain(units, np.ones((2, 2)), 1)
     events = Events(np.tile(chain.axis, (2, 1)), np.tile(epochs, (2, 1)), np.ones(2))
     unexplained(scene, [chain], [events])
     aligned(scene, units, events, chain.axis, chain.axis, 1)
