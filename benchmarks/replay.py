@@ -146,7 +146,6 @@ def compare(name, fit, trains, bursts, decoder="-"):
         len(result.events),
         f"{false} of {len(controls)}" if controls else "-",
     )
-    return result
 
 
 def against(passed, chance):
@@ -204,7 +203,7 @@ def achilles(folder, seed):
     fit = fitted(trains, seed, window=6)
     fit = only(fit, [best_for(fit, known["runs"])])
     decoder = against((p_value <= LEVEL).sum(), (chance <= LEVEL).sum(1).mean())
-    given = compare("achilles, still", fit, trains, bursts, decoder)
+    compare("achilles, still", fit, trains, bursts, decoder)
 
     heading(
         "Method",
@@ -217,7 +216,8 @@ def achilles(folder, seed):
     )
     clear = p_value <= 0.01
     row("Decoder, p <= 0.01", "-", clear.sum(), f"{(chance <= 0.01).sum(1).mean():.1f}", *"---")
-    for name, result in (("given the bursts", given), ("all still time", scan(fit, trains, still))):
+    for name, epochs in (("given the bursts", bursts), ("all still time", still)):
+        result = scan(fit, trains, epochs)
         start, stop, speed = result.events[["start_time", "stop_time", "speed"]].to_numpy().T
         meets = (start < bursts[:, [1]]) & (stop > bursts[:, [0]])
         agrees, whole = np.outer(direction, speed) > 0, result.parameters["replay"]["periods"][0]
@@ -226,7 +226,7 @@ def achilles(folder, seed):
             f"convseq, {name}",
             round(whole["n_passed"] - whole["chance"]),
             len(start),
-            f"{result.parameters['shuffled_names']['mean_events']:.1f}",
+            f"{np.mean([len(scan(fit, own, epochs).events) for own in mixed]):.1f}",
             f"{found} ({found / clear.sum():.0%})",
             (~meets[p_value <= LEVEL].any(0)).sum(),
             opposed,

@@ -133,7 +133,7 @@ def test_calcium_traces_become_onsets_linked_to_their_rois(tmp_path, simulation)
     assert (
         load_spikes(nwbfile).n_spikes
         == load_spikes(path).n_spikes
-        > load_spikes(path, threshold=30).n_spikes
+        > load_spikes(path, threshold=12).n_spikes
     )
     convseq.write_nwb(result, path)
     with pynwb.NWBHDF5IO(path) as io:
@@ -334,3 +334,11 @@ def test_gaze_is_not_position_and_a_fast_series_is_not_streamed(tmp_path, trains
         spikes = load_spikes(io.read())
     assert list(behaviour_of(spikes).signals) == ["xy (meters)"] and "wheel" in spikes.reading
     assert 0 < sum(fetched) < path.stat().st_size / 5
+
+
+def test_trials_that_overlay_each_other_are_refused():
+    nwbfile = with_units(blank(), [[0.1, 0.15, 0.7], [0.2, 0.9]])
+    for _ in range(5):
+        nwbfile.add_trial(0.0, 1.0)
+    with pytest.raises(ConvSeqError, match="clock restarts"):
+        load_spikes(nwbfile)

@@ -54,13 +54,16 @@ def test_bad_speeds_are_named(result, trains, speeds):
 
 def test_spikes_are_labelled_with_their_events(result, recording, simulation):
     labels = label_spikes(result, recording)
-    assert len(labels) == simulation.spikes.n_spikes and labels["probability"].between(0.3, 1).all()
+    spans = result.events[["start_time", "stop_time"]].to_numpy()
+    during = np.searchsorted(spans.ravel(), labels["time"]) % 2 == 1
+    assert len(labels) == simulation.spikes.n_spikes and (labels["event"][~during] == -1).all()
+    labels = labels[during]
+    assert labels["probability"].between(0.3, 1).all()
     middles = simulation.events["peak_time"].to_numpy()
     due = labels["time"] - (labels["unit_id"] / 14 - 0.5) * 0.2
     planted = (np.abs(due.to_numpy()[:, None] - middles).min(1) < 0.015) & (labels["unit_id"] < 15)
-    assert (labels["event"][planted] >= 0).mean() > 0.95 and (
-        labels["event"][~planted] >= 0
-    ).mean() < 0.03
+    assert (labels["event"][planted] >= 0).mean() > 0.95
+    assert (labels["event"][~planted] >= 0).sum() < 0.03 * (len(during) - planted.sum())
     inside = labels.query("event >= 0")
     assert (
         np.abs(result.events["peak_time"].to_numpy()[inside["event"]] - inside["time"]).max() < 0.3
@@ -100,4 +103,4 @@ def test_short_epochs_are_scanned_whole(track):
     result = apply_sequences(fit, simulation.spikes, epochs=ripples, speeds="replay")
     assert len(result.events) >= 38 and len(result.epochs) == 50 and not result.warnings
     assert f"{len(result.events)} of the epochs ({2 * len(result.events)}%) hold" in repr(result)
-    assert result.parameters["shuffled_names"]["mean_events"] <= 1
+    assert result.parameters["replay"]["sequences"][0]["chance"] <= 0.05 * 50

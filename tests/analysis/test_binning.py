@@ -84,8 +84,12 @@ def test_64_bit_sample_counts_are_exact():
 def test_coarse_float32_and_restarting_clocks_are_reported(trains):
     with pytest.warns(ConvSeqWarning, match="float32"):
         bin_spikes([(t + 1e5).astype("f4") for t in trains], 0.002)
-    with pytest.warns(ConvSeqWarning, match="clock restarted"):
+    with pytest.raises(ConvSeqError, match="clock restarted"):
         load_spikes([np.r_[t, t] for t in trains])
+    with pytest.warns(ConvSeqWarning, match="1 units jump back"):  # as when clusters are merged
+        load_spikes([np.r_[trains[0], trains[1]], *trains[2:]])
+    blocks = load_spikes([np.r_[t[t >= 30], t[t < 30]] for t in trains])
+    assert not blocks.warnings and blocks.times[0].tolist() == trains[0].tolist()
 
 
 @pytest.mark.parametrize("ids", [[7, 2, 9], ["b", "a", "01"], [900_000_001, 900_000_000, 5]])

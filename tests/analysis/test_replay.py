@@ -59,12 +59,14 @@ def sleep(fit, cells):
     return trains, apply_sequences(fit, trains, epochs=epochs, speeds="replay")
 
 
-def test_every_burst_has_a_row_and_a_fit_has_none(fit, sleep):
+def test_every_burst_has_a_row_and_a_fit_has_none(fit, cells, sleep):
     bursts, events = sleep[1].bursts, sleep[1].events
     assert (bursts["start_time"] // 1).tolist() == [*range(200)]
     planted = bursts.iloc[101::2]
     assert (planted["p_value"] < 0.002).all() and (planted["speed"] < 0).all()
-    assert (bursts.drop(planted.index)["p_value"] <= 0.05).mean() < 0.09
+    rng = np.random.default_rng(1)
+    unordered = rest(rng, [rng.permutation(cells) for _ in range(1000)])
+    assert (scanned(fit, unordered, 1000).bursts["p_value"] <= 0.05).mean() < 0.07
     assert (bursts["q_value"] >= bursts["p_value"]).all() and planted["n_active"].median() > 18
     assert events["p_value"].tolist() == bursts.query("q_value <= 0.05")["p_value"].tolist()
     again = apply_sequences(sleep[1], sleep[0])
@@ -128,16 +130,60 @@ def test_cells_of_one_place_that_fire_together_are_not_replay(fit, cells):
     trains = [np.floor(t) + 0.5 + (t % 1 - 0.5) / 3 for t in rest(rng, orders, 1, 0)]
     strays = rest(rng, [[]] * 600, stray=6)
     result = scanned(fit, [np.sort(np.r_[a, b]) for a, b in zip(trains, strays, strict=True)], 600)
-    # About one such period in ten has a false event.
-    assert len(result.events) <= 2 and result.sequences["replay_p_value"][0] > 0.05
-    assert repr(result).startswith("More bursts pass than by chance, but no direction")
+    assert result.events.empty and result.sequences["replay_p_value"][0] > 0.05
+    assert (result.bursts["p_value"] <= 0.05).mean() < 0.065
 
 
-def test_more_stray_spikes_are_estimated_as_more(fit, cells):
+def test_bursts_of_one_places_cells_pass_at_the_stated_rate(fit, cells):
     rng = np.random.default_rng(0)
-    results = (scanned(fit, rest(rng, [cells] * 40, 0.5, stray), 40) for stray in (0, 80))
-    clean, noisy = (result.parameters["replay"]["sequences"][0]["stray"] for result in results)
-    assert clean < 0.4 < noisy
+    trains = [[rng.uniform(0, 1500, 750)] for _ in range(N_UNITS)]
+    for second, first in enumerate(rng.integers(24, size=1500)):
+        for unit in rng.choice(cells[first : first + 7], 12):
+            trains[unit].append(rng.normal(second + 0.5, 0.04, 1))
+    result = apply_sequences(fit, [np.sort(np.concatenate(own)) for own in trains], speeds="replay")
+    assert len(result.bursts) > 1000 and (result.bursts["p_value"] <= 0.05).mean() < 0.06
+
+
+def test_a_periods_verdict_is_its_own(fit, sleep):
+    trains, both = sleep
+    alone = scanned(fit, trains, 100)
+    assert alone.parameters["replay"]["periods"] == [
+        row | {"period": None} for row in both.parameters["replay"]["periods"][3:6]
+    ]
+    assert alone.bursts["p_value"].equals(both.bursts["p_value"][:100])
+
+
+def test_a_few_clear_events_among_many_bursts_are_replay(fit, cells):
+    rng = np.random.default_rng(0)
+    orders = [cells if n < 2 else rng.permutation(cells)[:12] for n in range(300)]
+    result = scanned(fit, rest(rng, orders), 300)
+    assert result.events["peak_time"].iloc[:2].astype(int).tolist() == [0, 1]
+    assert repr(result).startswith("There is replay of sequence 0.")
+    assert (result.bursts["q_value"] >= result.sequences["replay_p_value"][0]).all()
+
+
+def test_periods_of_few_bursts_are_not_listed(fit, sleep):
+    ripples = np.arange(200)[:, None] + [0.37, 0.63]
+    result = scanned(fit, sleep[0], 0, epochs={"one": ripples[:1], "most": ripples[1:60]})
+    assert [row["period"] for row in result.parameters["replay"]["periods"][::3]] == [None, "most"]
+
+
+def test_theta_sequences_in_movement_are_not_replay(fit, cells):
+    """Each cycle sweeps over a third of the track, as the animal passes along it in 3 s."""
+    rng, clock = np.random.default_rng(0), np.arange(0, 150, 0.001)
+    place = np.where(clock % 5 < 3, clock % 5 / 3 + (8 * clock % 1 - 0.5) / 3, np.inf)
+    trains = [rng.uniform(0, 150, 30) for _ in range(N_UNITS)]
+    for cell, field in zip(cells, np.linspace(0, 1, len(cells)), strict=True):
+        fires = rng.random(len(clock)) < 0.04 * np.exp(-0.5 * ((place - field) / 0.05) ** 2)
+        trains[cell] = np.r_[trains[cell], clock[fires]]
+    result = apply_sequences(fit, [np.sort(own) for own in trains], speeds="replay")
+    assert result.events.empty and not result.sequences["replay_p_value"][0] <= 0.05
+    assert result.parameters["replay"]["n_sustained"] > 25 and "sustained" in repr(result)
+
+
+def test_the_events_that_a_sequence_was_learned_from_are_not_its_replay(result, trains):
+    again = apply_sequences(result, trains, speeds="replay")
+    assert len(result.events) > 35 and again.events.empty
 
 
 def test_routes_compete_and_their_stem_is_ambiguous():
@@ -199,7 +245,7 @@ def test_edited_counts_are_refused(sleep, tmp_path, counts):
 def test_one_command_fits_and_scans_the_time_outside_the_events(run, session, tmp_path):
     session.to_nwb("rat.nwb")
     command = "detect rat.nwb --replay --window 4.5 --epochs run --report --csv tables"
-    (mine := tmp_path / "rat.convseq.replay.html").write_text("mine")
+    (mine := tmp_path / "rat.convseq.html").write_text("mine")
     assert "is not a convseq report" in run(command)[2] and not [*tmp_path.glob("*.convseq.nwb")]
     mine.unlink()
     status, out, _ = run(f"{command} --json")
@@ -208,7 +254,11 @@ def test_one_command_fits_and_scans_the_time_outside_the_events(run, session, tm
     assert (np.searchsorted(scan.epochs.ravel(), fit.events["peak_time"]) % 2 == 0).all()
     assert pd.DataFrame(json.loads(out)["replay"]["bursts"]).equals(scan.bursts)
     assert len(pd.read_csv("tables/replay/bursts.csv")) == len(scan.bursts)
-    assert "There is replay" in mine.read_text() and "Found 1" in run(f"{command} --overwrite")[1]
+    assert "There is replay" in (page := mine.read_text()) and "Found 1" in page
+    assert [*tmp_path.glob("*.html")] == [mine] and "Found 1" in run(f"{command} --overwrite")[1]
+    assert run("report rat.convseq.nwb")[0] == 0 and "There is replay" in mine.read_text()
+    with pytest.raises(ConvSeqError, match="scan with speeds"):
+        convseq.write_report(fit, "other.html", replay=fit)
     assert "refined" in run("detect rat.nwb --replay --method published")[2]
 
 
@@ -219,6 +269,15 @@ def test_a_fast_sequence_neither_hides_replay_nor_is_taken_for_it(run, tmp_path)
     fast = scan.sequences.query("duration < 0.6")
     assert status == 0 and "as brief as replay" in errors and fast["significant"].all()
     assert len(fast) and fast["replay_p_value"].isna().all() and len(scan.events) >= 76
+
+
+def test_replay_after_an_empty_fit_is_one_sentence(run):
+    simulate.plant([], n_units=30, duration=30).to_nwb("noise.nwb")
+    status, out, errors = run("detect noise.nwb --replay --window 0.4")
+    assert status == 0 and out.endswith(
+        "\n\nThere is no ordered sequence, so replay was not sought.\n"
+    )
+    assert "look for" not in errors
 
 
 def test_the_fit_is_kept_if_the_scan_fails(run, session):

@@ -115,7 +115,7 @@ def test_no_window_is_needed_and_replay_needs_no_speeds(run, tmp_path):
         and "windows searched, from 0.06" in out
     )
     status, out, _ = run("apply Łukasz.nwb Łukasz.nwb --epochs rest --speeds replay --report")
-    assert status == 0 and "names shuffled, the same scan finds 0." in out
+    assert status == 0 and "There is replay of sequence 0." in out
     assert 36 <= len(convseq.read_nwb("Łukasz.convseq.nwb").events) <= 44
 
 

@@ -77,13 +77,13 @@ def test_bits_grow_with_the_number_of_events():
 
 
 def test_a_sequence_stands_under_the_one_in_whose_events_it_runs(maze, tmp_path):
-    sequences = maze[1].sequences[:4].assign(duration=[0.1, 5, 5, 1], bits=[900, 100, 500, 50])
+    sequences = maze[1].sequences[:4].assign(duration=[0.1, 5, 5, 1])
     spans = {0: [(1, 1.1), (1.5, 1.6), (9, 9.1)], 1: [(0, 5)], 2: [(10, 15)], 3: [(1, 2)]}
     events = maze[1].events[:6].copy()
     events[["sequence", "start_time", "stop_time"]] = [(k, *s) for k in spans for s in spans[k]]
     events["peak_time"] = events.eval("(start_time + stop_time) / 2")
     sequences["within"] = containers(sequences, events.astype({"sequence": int}))
     assert sequences["within"].tolist() == [3, -1, -1, 1]
-    assert summary.tables(sequences, {})[0]["sequence"].tolist() == [2, 1, 3, 0]
+    assert summary.tables(sequences, {"applied": False})[0]["sequence"].tolist() == [1, 3, 0, 2]
     convseq.write_nwb(maze[1], tmp_path / "maze.nwb")
     assert convseq.read_nwb(tmp_path / "maze.nwb") == maze[1]

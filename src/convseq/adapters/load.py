@@ -86,7 +86,7 @@ def load_spikes(
         NWB: the name or path of the Units table or RoiResponseSeries, if there are several. A list
         reads several probes or planes together; ids that clash get their table's name.
     threshold
-        Continuous traces: an event is a rise through this many robust SDs above the median.
+        Continuous traces: an event is a rise whose slope is over this many robust SDs.
         The default is 3.
     bin_size, start_time
         Matrices: seconds per column, and the time of the first column in seconds (0).
@@ -159,10 +159,10 @@ def read(source: Any, given: Mapping[str, Any], defaults: Mapping[str, Any]) -> 
         checked_reading({name: as_seconds(value) for name, value in own.items()})
         for own in (given, defaults)
     )
-    reading, facts = Reading(given, defaults), {}
+    reading = Reading(given, defaults)
     try:
         if isinstance(source, (str, os.PathLike)):
-            facts["path"] = str((source := _existing(source)).resolve())
+            reading.facts["path"] = str((source := _existing(source)).resolve())
             spikes = _from_path(source, reading)
         else:
             spikes = _call(_reader_for_object(source), source, reading)
@@ -177,7 +177,8 @@ def read(source: Any, given: Mapping[str, Any], defaults: Mapping[str, Any]) -> 
             f"{listing(reading.consulted, 20) or 'none'}."
         )
     options = {name: value for name, value in reading.consulted.items() if value is not None}
-    spikes = with_origin(spikes, **facts, options=options, reading=reading.sentence(spikes.n_units))
+    sentence = reading.sentence(spikes.n_units)
+    spikes = with_origin(spikes, **reading.facts, options=options, reading=sentence)
     notes = tuple(dict.fromkeys((*reading.notes, *spikes.warnings)))
     return replace(spikes, warnings=notes, _assumed_seconds=reading.assumed_seconds)
 

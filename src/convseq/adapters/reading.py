@@ -17,7 +17,8 @@ from convseq.errors import ConvSeqError, listing
 class Reading:
     """One source as it is read. The `given` options overrule the `defaults`.
 
-    A reader sets `origin` to where the units come from, as in "column 'cluster'".
+    A reader sets `origin` to where the units come from, as in "column 'cluster'". Its `facts`
+    join ``parameters["source"]``.
     """
 
     def __init__(self, given: Mapping[str, Any], defaults: Mapping[str, Any] | None = None) -> None:
@@ -25,6 +26,7 @@ class Reading:
         self.consulted: dict[str, Any] = {}
         self.origin, self.assumed_seconds = "", False
         self.notes: list[str] = []
+        self.facts: dict[str, Any] = {}
         self._remarks: list[str] = []
         self._unused: list[str] = []
 

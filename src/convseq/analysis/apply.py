@@ -9,17 +9,18 @@ import numpy as np
 from convseq.adapters.epochs import with_epochs
 from convseq.adapters.load import fresh_warnings
 from convseq.analysis import binning, describe
-from convseq.analysis.cautions import with_cautions
+from convseq.analysis.gaps import without_gaps
 from convseq.analysis.replay import scan_replays, speeds_for
 from convseq.analysis.scan import Scanning, scan_published, scan_refined
 from convseq.analysis.sources import spikes_for
+from convseq.analysis.synchrony import with_synchrony_noted
 from convseq.core.kernel.runner import Runner
 from convseq.core.scan.replay import step_of
 from convseq.data import limits
 from convseq.data.options import Options, checked_speeds, stored_options
 from convseq.data.raster import Raster, make_raster
 from convseq.data.result import Result
-from convseq.data.spikes import Spikes, periods_of
+from convseq.data.spikes import Spikes
 from convseq.errors import ConvSeqError, warn
 
 _BINS_PER_STEP = 16  # in a scan for replay
@@ -51,7 +52,7 @@ def apply_sequences(
         dict such as ``{"pre": [[0, 900]], "post": "sleep2"}``.
     speeds
         "replay" tries the speeds, in both directions, at which each sequence lasts from 50 to 600
-        ms. Or give multiples of the fitted pace, negative for reversed order, such as
+        ms. Or give multiples of the typical pace, negative for reversed order, such as
         ``[10, 20, -10, -20]``. Each burst of the members is then tested for a sweep along all or
         part of each sequence. Short epochs, such as ripples, are taken as the bursts. None scans
         as the fit did.
@@ -66,30 +67,37 @@ def apply_sequences(
         ``sequences.replay_p_value``, and its summary gives the excess over chance. Sequences with
         no order are then not sought.
     """
+    with Runner(device, progress, client) as runner:
+        applied = applied_to(result, source, epochs, speeds, runner, chosen=epochs is not None)
+    warn(fresh_warnings(applied.warnings, source))
+    return applied
+
+
+def applied_to(
+    result: Result, source: Any, epochs: Any, speeds: Any, runner: Runner, *, chosen: bool
+) -> Result:
+    """The scan itself. `chosen` says whether the epochs are the user's."""
     options = replace(stored_options(result.parameters), applied=True, speeds=None)
     if speeds is not None:
         if options.method == "published":
             raise ConvSeqError('Other speeds need templates. Fit with method="refined".')
         options = replace(options, speeds=checked_speeds(speeds))
-    with Runner(device, progress, client) as runner:
-        runner.say("Reading")
-        spikes, epochs = with_epochs(spikes_for(result, source), epochs)
-        raster = (_raster if speeds is None else _replay_raster)(result, spikes, epochs, options)
-        job = Scanning(raster, *binning.recording_of(raster), options, runner)
-        if not result.sequences["significant"].any():
-            job.notes.append(
-                "The result has no significant sequence, so there was nothing to look for."
-            )
-        fit = _as_fitted(result, options.as_parameters() | {"device": str(runner.device)})
-        if options.method == "published":
-            applied = scan_published(fit, job)
-        elif speeds is None:
-            applied = scan_refined(fit, describe.templates_of(fit, raster), job)
-        else:
-            applied = scan_replays(fit, describe.templates_of(fit, raster), job, periods_of(spikes))
-    applied = with_cautions(applied, spikes)
-    warn(fresh_warnings(applied.warnings, source))
-    return applied
+    runner.say("Reading")
+    spikes, epochs = with_epochs(spikes_for(result, source), epochs)
+    raster = (_raster if speeds is None else _replay_raster)(result, spikes, epochs, options)
+    job = Scanning(raster, *binning.recording_of(raster, spikes), options, runner)
+    if not result.sequences["significant"].any():
+        job.notes.append(
+            "The result has no significant sequence, so there was nothing to look for."
+        )
+    fit = _as_fitted(result, options.as_parameters() | {"device": str(runner.device)})
+    if options.method == "published":
+        applied = scan_published(fit, job)
+    elif speeds is None:
+        applied = scan_refined(fit, describe.templates_of(fit, raster), job)
+    else:
+        applied = scan_replays(fit, describe.templates_of(fit, raster), job, spikes, chosen)
+    return with_synchrony_noted(applied, spikes)
 
 
 def _as_fitted(result: Result, parameters: dict[str, Any]) -> Result:
@@ -98,6 +106,7 @@ def _as_fitted(result: Result, parameters: dict[str, Any]) -> Result:
     return replace(
         result,
         sequences=result.sequences.assign(replay_p_value=np.nan),
+        events=result.events[: 0 if result.parameters.get("speeds") else None],
         bursts=result.bursts[:0],
         parameters=kept | parameters,
         warnings=(),
@@ -110,7 +119,7 @@ def _raster(result: Result, spikes: Spikes, epochs: Any, options: Options) -> Ra
     else:
         spikes, size = binning.cleaned(spikes, options.bin_size)
     _check_frames(options.windows[0], size, 1)
-    return make_raster(spikes, size, epochs, options.windows[0])
+    return without_gaps(make_raster(spikes, size, epochs, options.windows[0]), spikes)
 
 
 def _replay_raster(result: Result, spikes: Spikes, epochs: Any, options: Options) -> Raster:

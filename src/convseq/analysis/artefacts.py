@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from convseq.core.kernel.timeline import Recording
-from convseq.data.spikes import Spikes, frame_of, in_frames, with_notes
+from convseq.data.spikes import Spikes, frame_of, in_frames, origin_of, resolution_of, with_notes
 from convseq.errors import listing
 
 _SAMPLE_SPIKES = 300_000
@@ -20,6 +20,23 @@ _LEAST_INTERVALS = 50
 _ON_GRID = 0.9  # the mean cosine of the intervals' phases on a grid that they keep to
 _GRID_STEPS = 30  # intervals of up to so many steps are tried, before the step is known exactly
 _SHORTEST_INTERVAL = 6  # steps, at most; events in traces cannot follow one another directly
+_FRAME_ERROR = 0.75  # frames; planes lie up to half of one from the middle of a scan
+_RISE_ERROR = 1.5  # times the SD over cells of the time that a rise takes
+
+
+def timing_errors(spikes: Spikes) -> np.ndarray:
+    """For each unit, the seconds by which the measurement may make all its spikes early or late."""
+    if (frame := frame_of(spikes)) is None:  # a sorter may time each waveform by another part of it
+        return np.full(spikes.n_units, max(_TWICE, resolution_of(spikes)) / 2)
+    # Where a transient fills a run of frames, a brighter cell has a longer run and a later mean.
+    filled = np.array([(np.diff(train) > frame / 2).sum() + 1 for train in spikes.times])
+    runs = np.array([(np.diff(train) > 1.5 * frame).sum() + 1 for train in spikes.times])
+    n_frames = np.ptp(spikes.epochs) / frame + 1
+    by_chance = n_frames / np.maximum(n_frames - filled, 1)
+    delay = frame * np.maximum(filled / runs - by_chance, 0) / 2
+    common = _FRAME_ERROR * frame + _RISE_ERROR * origin_of(spikes).get("rise_spread", 0.0)
+    errors: np.ndarray = max(common, _TWICE / 2) + np.abs(delay - np.median(delay))
+    return errors
 
 
 def on_grid(spikes: Spikes, finest: float) -> Spikes:

@@ -7,7 +7,7 @@ import numpy as np
 
 from convseq.adapters.epochs import with_epochs
 from convseq.adapters.load import as_seconds, fresh_warnings, spikes_of
-from convseq.analysis.artefacts import on_grid, without_copies, without_double_counts
+from convseq.analysis.artefacts import on_grid, timing_errors, without_copies, without_double_counts
 from convseq.core.kernel.timeline import Recording
 from convseq.data import intervals, limits
 from convseq.data.options import bin_seconds
@@ -46,10 +46,14 @@ def bin_spikes(
     return raster
 
 
-def recording_of(raster: Raster) -> tuple[Recording, list[str]]:
-    """The raster for the core, with exact copies of a unit silenced, and the notes so far."""
+def recording_of(raster: Raster, spikes: Spikes | None = None) -> tuple[Recording, list[str]]:
+    """The raster for the core, with exact copies of a unit silenced, and the notes so far.
+
+    Its `spikes` say how well the units were timed.
+    """
     edges = np.r_[0, bin_counts(raster.epochs, raster.bin_size).cumsum()]
-    recording = Recording(*ones_of(raster), np.c_[edges[:-1], edges[1:]])
+    errors = 0.0 if spikes is None else timing_errors(spikes) / raster.bin_size
+    recording = Recording(*ones_of(raster), np.c_[edges[:-1], edges[1:]], errors)
     recording, notes = without_copies(recording, raster.unit_ids)
     return recording, [*raster.warnings, *notes]
 

@@ -1,5 +1,6 @@
 """A fit as a result's tables, and a result's sequences as templates for other data."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,14 +8,15 @@ from scipy.special import ndtr
 
 from convseq.core.kernel.timeline import Recording
 from convseq.core.model.chain import MIN_MEMBERS, Chain, resampled
-from convseq.core.model.holdout import MIN_WINDOWS
+from convseq.core.model.holdout import MIN_WINDOWS, n_windows
 from convseq.core.model.scene import STEPS_PER_WINDOW
 from convseq.core.model.timing import Template
 from convseq.core.search.method import Sequence
 from convseq.core.search.proposals.partners import triggers_of
 from convseq.data.alignment import StoredChain
+from convseq.data.nesting import containers
 from convseq.data.options import Options
-from convseq.data.raster import Raster
+from convseq.data.raster import Raster, bin_counts
 from convseq.data.result import UNMEASURED, Result, chains_of, make_table
 from convseq.data.spikes import rows_in_source
 
@@ -64,29 +66,31 @@ def published_fit(raster: Raster, filters: np.ndarray, **fields: Any) -> Result:
     return _unscanned(raster, [row] * len(filters), units, filters=filters, warnings=(), **fields)
 
 
-def refined_fit(raster: Raster, found: list[Sequence], options: Options, **fields: Any) -> Result:
-    """Fitted sequences as a result without events."""
+def refined_fit(
+    raster: Raster, found: list[Sequence], options: Options, paces: np.ndarray, **fields: Any
+) -> Result:
+    """Fitted sequences as a result without events. The tables are of events at these `paces`."""
     n_units, size = raster.shape[0], raster.bin_size
     n_bins = _FILTER_BINS if options.automatic else round(options.windows[-1] / size)
     filters = np.zeros((len(found), n_units, n_bins), np.float32)
     sequences, units, chains = [], [], []
-    for k, own in enumerate(found):
+    for k, (own, pace) in enumerate(zip(found, paces, strict=True)):
         template, bumps, member = own.template, own.bumps, own.member
         chain, excess = template.chain, np.zeros((n_units, template.chain.n_states), np.float32)
         excess[chain.units] = chain.excess
         chains.append(StoredChain(excess, chain.step * size, template.onset * size))
-        span = template.width if options.automatic else n_bins
+        span = pace * (template.width if options.automatic else n_bins)
         edges = (
             template.onset + template.duration / 2 + np.linspace(-span / 2, span / 2, n_bins + 1)
         )
-        filters[k] = _smoothly(np.maximum(excess, 0) * member[:, None], edges / chain.step)
+        filters[k] = _smoothly(np.maximum(excess, 0) * member[:, None] / pace, edges / chain.step)
         sequences.append(
             {
                 "significant": own.p_value <= options.alpha,
                 "p_value": own.p_value,
                 "order_p_value": own.order_p_value,
                 "n_members": member.sum(),
-                "duration": template.duration * size,
+                "duration": template.duration * size / pace,
                 "window": template.width * size,
                 "bits": own.bits,
             }
@@ -95,11 +99,13 @@ def refined_fit(raster: Raster, found: list[Sequence], options: Options, **field
         units.append(
             {
                 "rank": _ranks(~member, ~placed, bumps.centre),
-                "latency": (bumps.centre - template.onset) * size,
-                "jitter": bumps.jitter * size,
+                "latency": np.clip(bumps.centre - template.onset, 0, template.duration)
+                * size
+                / pace,
+                "jitter": bumps.jitter * size / pace,
                 "participation": bumps.participation * placed,
                 "member": member,
-                "spikes_per_event": bumps.size * placed,
+                "spikes_per_event": bumps.size * placed / pace,
                 "q_value": own.q_value,
             }
         )
@@ -107,6 +113,26 @@ def refined_fit(raster: Raster, found: list[Sequence], options: Options, **field
     return _unscanned(
         raster, sequences, units, filters=filters, warnings=notes, _chains=tuple(chains), **fields
     )
+
+
+def at_typical_pace(
+    result: Result, raster: Raster, found: list[Sequence], options: Options
+) -> Result:
+    """A scanned fit whose tables are rescaled, so that each median event has a speed of 1.
+
+    The chains stay as they were fitted, since events may pass along them at any pace.
+    """
+    events, sequences = result.events, result.sequences
+    medians = events.groupby("sequence")["speed"].median()
+    paces = medians.reindex(sequences["sequence"], fill_value=1.0).to_numpy()
+    fit = refined_fit(raster, found, options, paces, loss=result.loss, parameters={})
+    fitted = {"chain_durations": sequences["duration"].tolist()}
+    sequences["duration"] = fit.sequences["duration"]
+    sequences["within"] = containers(sequences, events)
+    result = replace(result, sequences=sequences, parameters=result.parameters | fitted)
+    events["speed"] /= (pace := _paces(result)[events["sequence"]])
+    events["strength"] *= pace
+    return replace(result, events=events, units=fit.units, filters=fit.filters)
 
 
 def _smoothly(excess: np.ndarray, edges: np.ndarray) -> np.ndarray:
@@ -122,14 +148,15 @@ def _smoothly(excess: np.ndarray, edges: np.ndarray) -> np.ndarray:
 
 
 def _notes(raster: Raster, found: list[Sequence], options: Options) -> list[str]:
-    longest, n_bins = options.windows[-1], raster.shape[1]
+    longest, size = options.windows[-1], raster.bin_size
     notes = [
-        f"Sequence {k} fills its window of {own.template.width * raster.bin_size:.3g} s, and is "
+        f"Sequence {k} fills its window of {own.template.width * size:.3g} s, and is "
         "part of a longer one. Use a longer window, or none."
         for k, own in enumerate(found)
         if own.p_value <= options.alpha and own.cut_short
     ]
-    if (windows := n_bins / round(longest / raster.bin_size)) < MIN_WINDOWS:
+    windows = n_windows(bin_counts(raster.epochs, size), round(longest / size))
+    if windows < MIN_WINDOWS:
         notes.append(
             f"The recording is too short to test: it holds {windows:.1f} windows of {longest:g} s, "
             f"and a test needs {MIN_WINDOWS}. Sequences of that window have no p-values and no "
@@ -143,8 +170,27 @@ def _notes(raster: Raster, found: list[Sequence], options: Options) -> list[str]
     return notes
 
 
-def stored_chains(result: Result) -> list[StoredChain]:
-    """Each sequence's model. Format 1 kept none, and described each member by a Gaussian bump."""
+def typical_chains(result: Result) -> list[StoredChain]:
+    """Each sequence's model, in the time of its typical event."""
+    pairs = zip(_fitted_chains(result), _paces(result).tolist(), strict=True)
+    return [
+        StoredChain(excess / pace, step / pace, onset / pace)
+        for (excess, step, onset), pace in pairs
+    ]
+
+
+def _chain_durations(result: Result) -> np.ndarray:
+    """The seconds that each sequence would last at one state in a step."""
+    return np.array(result.parameters.get("chain_durations", result.sequences["duration"]))
+
+
+def _paces(result: Result) -> np.ndarray:
+    answer: np.ndarray = _chain_durations(result) / result.sequences["duration"].to_numpy()
+    return answer
+
+
+def _fitted_chains(result: Result) -> list[StoredChain]:
+    """Format 1 kept none, and described each member by a Gaussian bump."""
     if chains := chains_of(result):
         return list(chains)
     made, units = [], result.units
@@ -163,8 +209,8 @@ def stored_chains(result: Result) -> list[StoredChain]:
 def templates_of(result: Result, raster: Raster) -> dict[int, Template]:
     """The sequences that have enough members in a raster, in its bins."""
     present, bin_size, templates = rows_in_source(raster) >= 0, raster.bin_size, {}
-    table = result.sequences[["window", "duration"]].to_numpy() / bin_size
-    chains = stored_chains(result)
+    table = np.c_[result.sequences["window"], _chain_durations(result)] / bin_size
+    chains, paces = _fitted_chains(result), _paces(result)
     steps = np.array([stored.step for stored in chains]) / bin_size
     for k, (stored, (width, duration)) in enumerate(zip(chains, table, strict=True)):
         if len(units := np.flatnonzero(stored.excess.any(1) & present)) >= MIN_MEMBERS:
@@ -174,7 +220,9 @@ def templates_of(result: Result, raster: Raster) -> dict[int, Template]:
                 stride = step / exact
                 excess = resampled(excess, np.arange(0, excess.shape[1] + stride, stride))
             chain = Chain(units, excess, step)
-            templates[k] = Template(chain, round(width), stored.onset / bin_size, duration)
+            templates[k] = Template(
+                chain, round(width), stored.onset / bin_size, duration, paces[k]
+            )
     return templates
 
 

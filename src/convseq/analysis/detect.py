@@ -13,8 +13,9 @@ import convseq
 from convseq.adapters.epochs import with_epochs
 from convseq.adapters.load import as_seconds, fresh_warnings, spikes_of
 from convseq.analysis import binning, describe
-from convseq.analysis.cautions import with_cautions
+from convseq.analysis.gaps import without_gaps
 from convseq.analysis.scan import Scanning, scan_published, scan_refined
+from convseq.analysis.synchrony import with_synchrony_noted
 from convseq.core.kernel.runner import Runner
 from convseq.core.model.chain import MIN_MEMBERS
 from convseq.core.model.holdout import can_test
@@ -26,7 +27,7 @@ from convseq.core.search.method import Plan, fit_refined
 from convseq.core.search.proposals import filters as proposing_filters
 from convseq.data import limits
 from convseq.data.options import Options, checked_choices
-from convseq.data.raster import make_raster
+from convseq.data.raster import bin_counts, make_raster
 from convseq.data.result import Result
 from convseq.data.settings import Settings
 from convseq.data.spikes import Spikes
@@ -120,7 +121,8 @@ def detect_sequences(
         job = _prepare(
             spikes := spikes_of(source, bin_size, units), bin_size, epochs, choices, runner
         )
-        result = with_cautions(_published(job) if method == "published" else _refined(job), spikes)
+        result = _published(job) if method == "published" else _refined(job)
+    result = with_synchrony_noted(result, spikes)
     warn(fresh_warnings(result.warnings, source))
     return result
 
@@ -141,14 +143,16 @@ def _prepare(
         windows or [shortest], size, spikes.n_units * (choices["n_sequences"] or 1)
     )
     raster = make_raster(spikes, size, chosen, shortest)
-    recording, notes = binning.recording_of(raster)
+    longest = bin_counts(raster.epochs, size).max()
+    raster = without_gaps(raster, spikes)
+    recording, notes = binning.recording_of(raster, spikes)
     active, least = np.count_nonzero(np.diff(recording.offsets)), MIN_MEMBERS if refined else 2
     if active < least:
         raise ConvSeqError(
-            f"Only {active} of the {spikes.n_units} units fire in the chosen time, and a sequence "
+            f"Only {active} of the {spikes.n_units} units fire in the chosen time, and a fit "
             f"needs at least {least}. Check units and epochs."
         )
-    if (longest := np.diff(recording.epochs).max()) < widths[-1]:
+    if longest < widths[-1]:
         raise ConvSeqError(
             f"Every epoch is shorter than the longest window; the longest lasts {longest * size:g} "
             "s. Leave that window out."
@@ -185,11 +189,13 @@ def _refined(job: Scanning) -> Result:
     job.notes.extend(describe.coverage_notes(recording))
     parameters = _parameters(job) | {"model": "joint"}  # for the report's account of the method
     while True:
-        fit = describe.refined_fit(job.raster, found, options, loss=loss, parameters=parameters)
+        fit = describe.refined_fit(
+            job.raster, found, options, np.ones(len(found)), loss=loss, parameters=parameters
+        )
         result = scan_refined(fit, describe.templates_of(fit, job.raster), job)
         eventless = result.sequences["significant"] & (result.sequences["n_events"] < LEAST_EVENTS)
         if options.n_sequences or not eventless.any():
-            return result
+            return describe.at_typical_pace(result, job.raster, found, options)
         found = list(compress(found, ~eventless))
 
 

@@ -7,10 +7,14 @@ import numpy as np
 import pandas as pd
 
 from convseq.core.stats import replay as stats
+from convseq.core.stats.order import holm
 from convseq.data import intervals
 from convseq.data.replay import DIRECTIONS
 
 _MOST_PERIODS = 12
+_LEAST_BURSTS = 20  # in a period; of fewer, not one is expected to pass by chance
+
+Counts = dict[str, Any]
 
 
 class Counter:
@@ -32,37 +36,60 @@ class Counter:
             name: scored & intervals.contains(own, seconds.mean(1)) for name, own in periods.items()
         }
         distinct = {own.tobytes(): name for name, own in masks.items()}.values()
-        fullest = sorted(distinct, key=lambda name: -masks[name].sum())[:_MOST_PERIODS]
-        held = sorted((masks[name].argmax(), name) for name in fullest if masks[name].any())
-        self._masks = {None: scored} | {name: masks[name] for _, name in held}
+        testable = [name for name in distinct if masks[name].sum() >= _LEAST_BURSTS]
+        fullest = sorted(testable, key=lambda name: -masks[name].sum())[:_MOST_PERIODS]
+        in_order = sorted(fullest, key=lambda name: (masks[name].argmax(), name))
+        self._masks = {None: scored} | {name: masks[name] for name in in_order}
         self._sequences, self._alpha = sequences, alpha
 
     def __call__(self, rows: pd.DataFrame) -> list[int]:
         owners, passed = stats.contenders(rows)["sequence"], stats.passing_bursts(rows, self._alpha)
         return [int((owners == k).sum()) for k in self._sequences] + [
-            int(mask[passed["burst"][passed["speed"] * sign >= 0]].sum())
+            int(_among(passed, mask, sign).sum())
             for mask in self._masks.values()
             for sign in DIRECTIONS.values()
         ]
 
-    def against(self, rows: pd.DataFrame, shuffled: np.ndarray) -> dict[str, list[dict[str, Any]]]:
-        """The counts beside those of the shuffles, in the form that a result stores.
+    def against(self, rows: pd.DataFrame, shuffled: np.ndarray) -> Counts:
+        """The counts beside the (shuffles, counts) of chance, in the form that a result stores."""
+        chances = iter(shuffled.T)
 
-        A p-value is for replay, which needs both an excess and a direction.
-        """
-        groups: list[tuple[dict[str, Any], int, pd.DataFrame]] = []
+        def tested(n_bursts: int, own: pd.DataFrame, passed: pd.DataFrame) -> dict[str, Any]:
+            excess = stats.excess(n_bursts, len(passed), next(chances))
+            return excess._asdict() | {"p_value": stats.replay_p_value(excess, own, passed)}
+
+        sequences = []
         for k in self._sequences:
-            groups.append(({"sequence": k}, len(own := rows[rows["sequence"] == k]), own))
-        for name, mask in self._masks.items():
-            for direction, sign in DIRECTIONS.items():
-                own = rows[mask[rows["burst"]] & (rows["speed"] * sign >= 0)]
-                groups.append(({"period": name, "direction": direction}, mask.sum(), own))
-        counted = []
-        for (about, n_bursts, own), n_passed, chance in zip(
-            groups, self(rows), shuffled.T, strict=True
-        ):
-            excess = stats.excess(n_bursts, n_passed, chance)
-            p_value = max(excess.p_value, stats.direction_p_value(own))
-            counted.append(about | excess._asdict() | {"p_value": p_value})
-        first = len(self._sequences)
-        return {"sequences": counted[:first], "periods": counted[first:]}
+            own = rows[rows["sequence"] == k]
+            sequences.append({"sequence": k} | tested(len(own), own, stats.contenders(own)))
+        passed = stats.passing_bursts(rows, self._alpha)
+        periods = [
+            {"period": name, "direction": direction}
+            | tested(mask.sum(), rows[_among(rows, mask, sign)], passed[_among(passed, mask, sign)])
+            for name, mask in self._masks.items()
+            for direction, sign in DIRECTIONS.items()
+        ]
+        return {"sequences": sequences, "periods": periods}
+
+    def with_verdicts(self, rows: pd.DataFrame, counts: Counts) -> pd.DataFrame:
+        """With no `q_value` under the replay p-value of its sequence, or of a period that has it.
+
+        So there is no event where no replay is shown.
+        """
+        floor = rows["sequence"].map(sequence_p_values(counts)).to_numpy(float)
+        for period in counts["periods"][:: len(DIRECTIONS)]:
+            inside = self._masks[period["period"]][rows["burst"]]
+            floor = np.maximum(floor, inside * period["p_value"])
+        return rows.assign(q_value=np.maximum(rows["q_value"], floor))
+
+
+def sequence_p_values(counts: Counts) -> dict[int, float]:
+    """With Holm's correction, and no lower than the p-value for any replay at all."""
+    adjusted = holm(np.array([own["p_value"] for own in counts["sequences"]]))
+    adjusted = np.maximum(adjusted, counts["periods"][0]["p_value"])
+    return dict(zip((own["sequence"] for own in counts["sequences"]), adjusted, strict=True))
+
+
+def _among(rows: pd.DataFrame, bursts: np.ndarray, sign: int) -> np.ndarray:
+    answer: np.ndarray = bursts[rows["burst"]] & (rows["speed"].to_numpy() * sign >= 0)
+    return answer

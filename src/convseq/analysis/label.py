@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convseq.analysis.describe import stored_chains
+from convseq.analysis.describe import typical_chains
 from convseq.analysis.sources import spikes_in
 from convseq.data import intervals
 from convseq.data.alignment import locate
@@ -31,7 +31,8 @@ def label_spikes(result: Result, source: Any) -> pd.DataFrame:
     pandas.DataFrame
         One row per spike of the result's units, in time order: ``unit_id``, ``time`` (seconds),
         ``event`` (a row of ``result.events``), ``sequence`` and ``probability``. A spike that is
-        likelier to be background has event and sequence -1, and the probability of that.
+        likelier to be background, or that lies outside every event, has event and sequence -1, and
+        the probability that it is background.
     """
     options, events, alignment = stored_options(result.parameters), result.events, result.alignment
     if options.method == "published":
@@ -57,8 +58,9 @@ def label_spikes(result: Result, source: Any) -> pd.DataFrame:
         result.epochs
     )
     event, best, background = np.full(len(times), -1), np.zeros(len(times)), total.copy()
-    chains, durations = stored_chains(result), result.sequences["duration"]
+    chains, durations = typical_chains(result), result.sequences["duration"]
     pace = np.abs(events["speed"] * events["strength"]).to_numpy()
+    start, stop = events[["start_time", "stop_time"]].to_numpy().T
     for k, own in events.groupby("sequence"):
         excess, step, onset = chains[k]
         spike = np.flatnonzero(excess.any(1)[unit] & analysed)
@@ -68,7 +70,11 @@ def label_spikes(result: Result, source: Any) -> pd.DataFrame:
         spike, nearest, state = spike[inside], nearest[inside], state[inside].astype(int)
         rate = np.maximum(excess[unit[spike], state], 0) / step * pace[nearest]
         total[spike] += rate
-        wins = rate > best[spike]
+        wins = (
+            (rate > best[spike])
+            & (times[spike] >= start[nearest])
+            & (times[spike] <= stop[nearest])
+        )
         event[spike[wins]], best[spike[wins]] = nearest[wins], rate[wins]
     event[best < background] = -1
     labels = pd.DataFrame(

@@ -1,16 +1,17 @@
 """Scan bursts for a fit's sequences at other speeds, and again with the units' names shuffled."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.stats import gmean
 
 from convseq.analysis import scan
-from convseq.analysis.excess import Counter
+from convseq.analysis.excess import Counter, sequence_p_values
 from convseq.analysis.scan import Scanning
+from convseq.analysis.sustained import are_sustained
 from convseq.core.kernel.timeline import Recording
 from convseq.core.model.timing import Template
 from convseq.core.scan.bursts import find_bursts
@@ -18,15 +19,18 @@ from convseq.core.scan.halves import agreement
 from convseq.core.scan.replay import Reader, reader_of
 from convseq.core.stats import replay as stats
 from convseq.core.stats.event import Chance
-from convseq.core.stats.order import holm
+from convseq.data import intervals
 from convseq.data.alignment import PHASES
 from convseq.data.options import Options
-from convseq.data.result import Result, make_table
+from convseq.data.result import Result, make_table, session_of_result
+from convseq.data.session import same_spikes
+from convseq.data.spikes import Spikes, periods_of, session_of_spikes
 
 REPLAY_SECONDS = np.geomspace(0.6, 0.05, 6)  # how long a sequence lasts at speeds="replay"
 # Draws that must score as well as a burst before its test ends. Few are as valid, but less steady.
 _ENOUGH, _ENOUGH_SHUFFLED = 30, 3
 _LEAST_SHUFFLES = 3
+_COMPRESSED = 2.0  # the typical speed from which sustained firing is no occurrence of a sequence
 _LEAST_STRETCH = 0.25  # of the sequence; a shorter path is a place, and no event
 
 
@@ -45,15 +49,15 @@ def ordered(fit: Result) -> pd.Series:
 
 
 def scan_replays(
-    fit: Result, templates: dict[int, Template], job: Scanning, periods: Mapping[str, np.ndarray]
+    fit: Result, templates: dict[int, Template], job: Scanning, spikes: Spikes, chosen: bool
 ) -> Result:
     """Add to a fit its bursts and events at the options' speeds, and their counts against chance.
 
-    `periods` are named (n, 2) seconds, each of which is also counted by itself.
+    Short epochs that the user has `chosen`, such as ripples, are bursts whatever surrounds them.
     """
     options, runner, sequences = job.options, job.runner, fit.sequences
     runner.enter("Finding bursts", 0)
-    spans, readers = _readers(fit, templates, job)
+    spans, readers, n_sustained = _readers(fit, templates, job, spikes, chosen)
     scan.note_lost(sequences, templates, job)
     if assemblies := np.flatnonzero(sequences["significant"] & ~ordered(fit)).tolist():
         job.notes.append(f"Sequences {assemblies} have no order to replay, and were not sought.")
@@ -61,21 +65,17 @@ def scan_replays(
     found = runner.map(partial(_read, options.seed, 0), readers.items())
     rows = _judged(found, options.alpha)
     seconds = job.seconds(spans, spans[:, 0])
-    counter = Counter(rows, seconds, periods, list(readers), options.alpha)
+    counter = Counter(rows, seconds, periods_of(spikes), list(readers), options.alpha)
 
     runner.enter("Testing them with the units' names shuffled", 0.3)
     shuffles = range(1, max(options.settings.surrogates, _LEAST_SHUFFLES) + 1)
-    counts, n_events, scores = zip(
+    counts, scores = zip(
         *runner.map(partial(_shuffled, readers, counter, options), shuffles), strict=True
     )
     replay = counter.against(rows, np.array(counts))
-    for own, reader in zip(replay["sequences"], readers.values(), strict=True):
-        own["stray"] = reader.stray
-    sequences.loc[list(readers), "replay_p_value"] = holm(
-        np.array([own["p_value"] for own in replay["sequences"]])
-    )
-    control = {"shuffles": len(shuffles), "mean_events": float(np.mean(n_events))}
-    parameters = fit.parameters | {"shuffled_names": control, "replay": replay}
+    replay |= {"shuffles": len(shuffles), "n_sustained": n_sustained}
+    sequences["replay_p_value"] = sequences["sequence"].map(sequence_p_values(replay)).astype(float)
+    rows, parameters = counter.with_verdicts(rows, replay), fit.parameters | {"replay": replay}
 
     runner.enter("Tracing the events", 0.95)
     found_events, passed = {}, stats.event_rows(rows, options.alpha)
@@ -89,31 +89,55 @@ def scan_replays(
 
 
 def _readers(
-    fit: Result, templates: dict[int, Template], job: Scanning
-) -> tuple[np.ndarray, dict[int, Reader]]:
-    """The bursts as (n, 2) bins, and a reader of them for each sequence.
+    fit: Result, templates: dict[int, Template], job: Scanning, spikes: Spikes, chosen: bool
+) -> tuple[np.ndarray, dict[int, Reader], int]:
+    """The bursts as (n, 2) bins, a reader of them for each sequence, and how many were sustained.
 
     Sequences share their bursts, and so compete, if their replays would last about as long.
     """
     sequences, units, options = fit.sequences, fit.units, job.options
     member = units["member"].to_numpy().reshape(len(sequences), len(fit.unit_ids))
     wanted = sequences[ordered(fit) & sequences["sequence"].isin(templates)]
-    spans, tasks = np.empty((0, 2), np.int64), dict[int, Any]()
+    spans, tasks, n_sustained = np.empty((0, 2), np.int64), dict[int, Any](), 0
     for _, group in wanted.groupby(wanted["window"] * (options.speeds != "replay")):
         speeds = {k: speeds_for(options, group["duration"][k]) for k in group["sequence"]}
-        lengths = np.concatenate([templates[k].chain.length / abs(speeds[k]) for k in speeds])
+        lengths = np.concatenate([templates[k].length / abs(speeds[k]) for k in speeds])
         members = np.flatnonzero(member[list(speeds)].any(0))
-        own = find_bursts(job.recording, members, lengths)
-        tasks |= {k: (templates[k], speeds[k], own, len(spans)) for k in speeds}
-        spans = np.r_[spans, own]
-    readers = job.runner.map(partial(_reader, job.recording), tasks.values())
-    return spans, dict(sorted(zip(tasks, readers, strict=True)))
+        bursts, whole = find_bursts(job.recording, members, lengths)
+        if max(gmean(np.abs(own)) for own in speeds.values()) >= _COMPRESSED:
+            sustained = (np.diff(bursts)[:, 0] > lengths.max()) | are_sustained(
+                [spikes.times[unit] for unit in members],
+                job.seconds(bursts, bursts[:, 0]),
+                intervals.total(spikes.epochs),
+            )
+            sustained &= ~(whole & chosen)
+            bursts, n_sustained = bursts[~sustained], n_sustained + int(sustained.sum())
+        start, stop = job.seconds(bursts, bursts[:, 0]).T
+        for k in speeds:
+            opens, closes = _learned_from(fit, k, job, spikes).T
+            fresh = np.flatnonzero(opens.searchsorted(stop) == closes.searchsorted(start))
+            tasks[k] = templates[k], speeds[k], bursts[fresh], len(spans) + fresh
+        spans = np.r_[spans, bursts]
+    n_spikes = np.array([len(train) for train in spikes.times])
+    readers = job.runner.map(partial(_reader, job.recording, n_spikes), tasks.values())
+    return spans, dict(sorted(zip(tasks, readers, strict=True))), n_sustained
 
 
-def _reader(recording: Recording, task: tuple[Template, np.ndarray, np.ndarray, int]) -> Reader:
-    template, speeds, spans, first = task
-    reader = reader_of(recording, template, speeds, spans)
-    return replace(reader, scored=first + reader.scored)
+def _learned_from(fit: Result, k: int, job: Scanning, spikes: Spikes) -> np.ndarray:
+    """(n, 2) seconds of sequence k's own events in these spikes, which are no replay of it."""
+    own = same_spikes(session_of_result(fit), session_of_spikes(spikes))
+    events = fit.events if own and job.options.speeds == "replay" else fit.events[:0]
+    return intervals.union(events.loc[events["sequence"] == k, ["start_time", "stop_time"]].values)
+
+
+def _reader(
+    recording: Recording,
+    n_spikes: np.ndarray,
+    task: tuple[Template, np.ndarray, np.ndarray, np.ndarray],
+) -> Reader:
+    template, speeds, spans, numbers = task
+    reader = reader_of(recording, n_spikes, template, speeds, spans)
+    return replace(reader, scored=numbers[reader.scored])
 
 
 def _read(seed: int, shuffle: int, task: tuple[int, Reader]) -> dict[str, np.ndarray]:
@@ -141,12 +165,12 @@ def _judged(found: list[dict[str, np.ndarray]], alpha: float) -> pd.DataFrame:
 
 def _shuffled(
     readers: dict[int, Reader], counter: Counter, options: Options, shuffle: int
-) -> tuple[list[int], int, dict[int, np.ndarray]]:
-    """With the names shuffled: the counts, the number of events, and each sequence's scores."""
+) -> tuple[list[int], dict[int, np.ndarray]]:
+    """With the names shuffled: the counts, and each sequence's scores."""
     found = [_read(options.seed, shuffle, task) for task in readers.items()]
     rows = _judged(found, options.alpha)
     scores = {k: own["score"][own["score"] > 0] for k, own in zip(readers, found, strict=True)}
-    return counter(rows), len(stats.event_rows(rows, options.alpha)), scores
+    return counter(rows), scores
 
 
 def _traced(

@@ -138,8 +138,8 @@ def scan_refined(fit: Result, templates: dict[int, Template], job: Scanning) -> 
         for k, (events, null) in zip(wanted, scanned, strict=True):
             template = group[k]
             times = template.times(events, PHASES)
-            strength = scan.strengths(scene, template.chain, events)
-            speed = template.duration / np.maximum(times[:, -1] - times[:, 0], 1)
+            strength = scan.strengths(scene, template.chain, events) * template.pace
+            speed = template.duration / np.maximum(times[:, -1] - times[:, 0], 1) / template.pace
             slots = job.recording.n_bins / template.duration  # the events that would fit
             p_value = np.clip(null.expected(events.score) / slots, 1e-300, 1)
             columns = {

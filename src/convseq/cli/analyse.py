@@ -23,6 +23,8 @@ from convseq.errors import ConvSeqError, warn
 from convseq.system.outputs import check_distinct
 from convseq.system.progress import display
 
+_NOTHING_SOUGHT = "There is no ordered sequence, so replay was not sought."
+
 
 class _Outputs(NamedTuple):
     """Where one result goes."""
@@ -40,15 +42,18 @@ def detect(arguments: Namespace) -> int:
     with display(None) as bar:
         spikes, (outputs, *for_replay) = _prepare(arguments, bar)
         fit = detect_sequences(spikes, progress=bar, **fitting_options(arguments))
-        text, facts = _finish(fit, spikes, outputs, arguments, bar)
+        text, facts = _finish(fit, outputs, arguments, bar)
+        scan = None
         for own in for_replay:
             try:
                 scan = scan_rest(fit, spikes, device=arguments.device, progress=bar)
-                more, facts["replay"] = _finish(scan, spikes, own, arguments, bar)
+                more, facts["replay"] = _finish(scan, own, arguments, bar)
             except ConvSeqError as error:
                 saved = f"The fit is saved as {outputs.name!r} in {outputs.target}"
                 raise ConvSeqError(f"{saved}, but the scan for replay failed. {error}") from error
-            text += f"\n\nOutside those events:\n{more}"
+            sought = scan.sequences["replay_p_value"].notna().any()
+            text += "\n\n" + (f"Outside those events:\n{more}" if sought else _NOTHING_SOUGHT)
+        text += _report(fit, scan, spikes, outputs.page, bar)
     return _show(text, facts, arguments)
 
 
@@ -78,7 +83,8 @@ def apply(arguments: Namespace) -> int:
             device=arguments.device,
             progress=bar,
         )
-        text, facts = _finish(result, spikes, outputs, arguments, bar)
+        text, facts = _finish(result, outputs, arguments, bar)
+        text += _report(result, None, spikes, outputs.page, bar)
     return _show(text, facts, arguments)
 
 
@@ -141,26 +147,20 @@ def _planned(arguments: Namespace, target: Path) -> list[_Outputs]:
         page = Path(arguments.report or target.with_suffix(suffix))
     planned = [_Outputs(target, name, page, tables, bool(getattr(arguments, "speeds", None)))]
     if getattr(arguments, "replay", False):
-        page = page and page.parent / f"{page.stem}.replay{page.suffix}"
-        planned.append(_Outputs(target, f"{name}_replay", page, tables and tables / "replay", True))
+        planned.append(_Outputs(target, f"{name}_replay", None, tables and tables / "replay", True))
     return planned
 
 
 def _finish(
-    result: Result, spikes: Spikes, outputs: _Outputs, arguments: Namespace, bar: Any
+    result: Result, outputs: _Outputs, arguments: Namespace, bar: Any
 ) -> tuple[str, dict[str, Any]]:
-    """Write every output, and return what to print as text and as JSON."""
+    """Write the result and its tables, and return what to print as text and as JSON."""
     bar.set_description_str("Saving")
     save(result, outputs.target, outputs.name, arguments.overwrite, arguments.file)
     lines = [repr(result), "", f"Saved as {outputs.name!r} in {outputs.target}"]
     if outputs.tables:
         result.to_csv(outputs.tables, overwrite=arguments.overwrite)
         lines.append(f"Tables in {outputs.tables}")
-    if outputs.page:
-        from convseq.report.page import write_report
-
-        bar.set_description_str("Drawing the report")
-        lines.append(f"Report in {write_report(result, outputs.page, source=spikes)}")
     names = ["sequences", "events", "units", *["bursts"] * outputs.has_bursts]
     return "\n".join(lines), {
         "output": str(outputs.target),
@@ -169,6 +169,17 @@ def _finish(
         "parameters": result.parameters,
         "warnings": result.warnings,
     }
+
+
+def _report(
+    result: Result, replay: Result | None, spikes: Spikes, page: Path | None, bar: Any
+) -> str:
+    if page is None:
+        return ""
+    from convseq.report.page import write_report
+
+    bar.set_description_str("Drawing the report")
+    return f"\nReport in {write_report(result, page, source=spikes, replay=replay)}"
 
 
 def _show(text: str, facts: dict[str, Any], arguments: Namespace) -> int:

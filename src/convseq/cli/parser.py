@@ -164,7 +164,7 @@ def build_parser() -> argparse.ArgumentParser:
         type=_speeds,
         nargs="+",
         metavar="X",
-        help="replay, or multiples of the fitted pace, negative for reverse: 10 20 -10 -20",
+        help="replay, or multiples of the typical pace, negative for reverse: 10 20 -10 -20",
     )
     _add_scanning(apply)
     _add_saving(apply, "convseq_applied")

@@ -180,7 +180,7 @@ def checked_speeds(speeds: Any) -> tuple[float, ...] | Literal["replay"]:
         )
     if not 1 / _MOST_SPEED < np.abs(values).min() <= np.abs(values).max() < _MOST_SPEED:
         raise ConvSeqError(
-            f"speeds must lie between 1/{_MOST_SPEED} and {_MOST_SPEED} times the fitted pace."
+            f"speeds must lie between 1/{_MOST_SPEED} and {_MOST_SPEED} times the typical pace."
         )
     if np.abs(values).max() > _SPEED_RANGE * np.abs(values).min() or len(values) > _SPEED_RANGE:
         raise ConvSeqError(

@@ -7,7 +7,7 @@ import pandas as pd
 DIRECTIONS = {"either": 0, "forward": 1, "reverse": -1}  # and the sign of their speeds
 _COUNTS = {"n_bursts": int, "n_passed": int, "chance": float, "margin": float, "p_value": float}
 _FORMS: dict[str, dict[str, Any]] = {
-    "sequences": {"sequence": int, "stray": float, **_COUNTS},
+    "sequences": {"sequence": int, **_COUNTS},
     "periods": {"period": (str, type(None)), "direction": str, **_COUNTS},
 }
 WHOLE = "all scanned time"
@@ -34,8 +34,13 @@ def is_sound(parameters: dict[str, Any]) -> bool:
     if (stored := parameters.get("replay")) is None:
         return "replay" not in parameters
     ways = [row["direction"] for row in stored["periods"]]
-    return ways == [*DIRECTIONS] * max(len(ways) // len(DIRECTIONS), 1) and all(
-        isinstance(stored[kind], list)
-        and all(isinstance(row[name], form[name]) for row in stored[kind] for name in form)
-        for kind, form in _FORMS.items()
+    counts = [stored.get(name, 0) for name in ("shuffles", "n_sustained")]
+    return (
+        all(isinstance(count, int) for count in counts)
+        and ways == [*DIRECTIONS] * max(len(ways) // len(DIRECTIONS), 1)
+        and all(
+            isinstance(stored[kind], list)
+            and all(isinstance(row[name], form[name]) for row in stored[kind] for name in form)
+            for kind, form in _FORMS.items()
+        )
     )

@@ -11,11 +11,10 @@ import pandas as pd
 from convseq.data import intervals, limits
 from convseq.data.behaviour import Behaviour
 from convseq.data.ids import as_ids, match_ids
+from convseq.data.restarts import put_in_order
 from convseq.data.session import Session, session_from
 from convseq.data.summary import counted
 from convseq.errors import ConvSeqError, listing
-
-_LEAST_JUMPS = 6  # or spikes in a train that jumps back; a few times out of order say nothing
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,7 +102,7 @@ def make_spikes(
         limits.check_units(len(times))
     if not times:
         raise ConvSeqError("There are no units in this source. Check that it holds sorted spikes.")
-    notes = [*notes, *_drop_padding(times), *_put_in_order(times)]
+    notes = [*notes, *_drop_padding(times), *put_in_order(times)]
     # -1 is a common filler. It is a real time only on a clock that has other negative times.
     if all(((t[: np.searchsorted(t, 0)]) == -1).all() for t in times):
         invalid += sum(int(np.searchsorted(t, 0)) for t in times)
@@ -162,28 +161,6 @@ def _drop_padding(times: list[np.ndarray]) -> list[str]:
     return [
         f"{dropped:,} values of {names} at the ends of trains are padding, and were left out."
     ] * bool(dropped)
-
-
-def _put_in_order(times: list[np.ndarray]) -> list[str]:
-    """Sort each train, and say if that overlays stretches that each had a clock of their own."""
-    restarted, jumps, longest = 0, 0, 0
-    for unit, train in enumerate(times):
-        if (train[1:] < train[:-1]).any():
-            real = train[train != -1]
-            far = int((np.diff(real) < -np.ptp(real) / 4).sum()) if len(real) else 0
-            restarted, jumps, longest = (
-                restarted + bool(far),
-                jumps + far,
-                max(longest, len(real) * bool(far)),
-            )
-            times[unit] = np.sort(train)
-    if max(jumps, longest) < _LEAST_JUMPS:
-        return []
-    return [
-        f"The spike times of {restarted} units jump back, as if the clock restarted. They were "
-        "sorted, which overlays trials or sessions. If that is so, put them on one clock first, or "
-        "give a table with a trial column."
-    ]
 
 
 def _numbers(train: Any, position: int) -> np.ndarray:
@@ -268,6 +245,11 @@ def frame_of(spikes: Spikes) -> float | None:
 def in_frames(spikes: Spikes, frame: float) -> Spikes:
     """Rounded times as frames. Bins open a little early, so that no frame lies on an edge."""
     return replace(spikes, _frame=frame, _resolution=max(frame / 2, spikes._resolution))
+
+
+def resolution_of(spikes: Spikes) -> float:
+    """The seconds to which the times were rounded when they were stored."""
+    return spikes._resolution
 
 
 def has_assumed_seconds(spikes: Spikes) -> bool:

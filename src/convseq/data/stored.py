@@ -62,6 +62,7 @@ def checked(result: Result) -> Result:
         pool = whole_number("response_pool", parameters["response_pool"], most=limits.MAX_BINS)
         source, rows = parameters["source"], np.array(parameters["source"]["rows"])
         control = parameters.get("shuffled_names", {"mean_events": 0.0})
+        durations = parameters.get("chain_durations", [1.0] * len(result.sequences))
         faults = {
             "scan_bin_size and response_pool": (-(-bin_counts(result.epochs, size) // pool)).sum()
             != len(result.responses),
@@ -76,6 +77,8 @@ def checked(result: Result) -> Result:
             "source.span": len(source.get("span", (0, 0))) != 2,
             "versions": not isinstance(parameters["versions"]["convseq"], str),
             "shuffled_names": not isinstance(control["mean_events"], float),
+            "chain_durations": len(durations) != len(result.sequences)
+            or not all(0 < seconds < np.inf for seconds in durations),
             "replay": not replay.is_sound(parameters),
             "warnings": not all(isinstance(note, str) for note in result.warnings),
         }

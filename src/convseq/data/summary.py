@@ -36,11 +36,11 @@ def verdict(sequences: pd.DataFrame, parameters: dict[str, Any]) -> str:
     found = sequences[sequences["significant"]]
     events = counted(int(found["n_events"].sum()), "event")
     if parameters["applied"]:
-        text = f"{events.capitalize()} of {counted(len(found), 'sequence')} fitted earlier."
-        if control := parameters.get("shuffled_names"):
-            mean = control["mean_events"]
-            text += f" With the units' names shuffled, the same scan finds {mean:.3g}."
-        return _replay_verdict(sequences, parameters) + text
+        if found.empty:
+            return "The fit has no sequence to look for."
+        if "replay" in parameters:
+            return _replay_verdict(sequences, parameters)
+        return f"{events.capitalize()} of {counted(len(found), 'sequence')} fitted earlier."
     if parameters["method"] == "published":
         return (
             f"{len(found)} of {counted(len(sequences), 'filter')} passed the paper's threshold, "
@@ -63,28 +63,32 @@ def verdict(sequences: pd.DataFrame, parameters: dict[str, Any]) -> str:
 
 
 def _replay_verdict(sequences: pd.DataFrame, parameters: dict[str, Any]) -> str:
-    """Whether the scanned time holds replay, to go before the count of single events."""
+    """Whether the scanned time holds replay, with the counts behind that."""
     periods, alpha = replay.counts_of(parameters, "periods"), parameters["alpha"]
     if replay.counts_of(parameters, "sequences").empty:
-        return ""
-    if not (whole := periods.to_dict("records")[0])["n_bursts"]:
-        return "No burst had enough active units to be tested for replay. "
+        return "The fit has no ordered sequence whose replay could be sought."
+    whole, *named = periods[periods["direction"] == "either"].to_dict("records")
+    if not whole["n_bursts"]:
+        return "No burst had enough active units to be tested for replay."
     shown = sequences.loc[sequences["replay_p_value"] <= alpha, "sequence"].tolist()
     if shown:
         answer = f"There is replay of sequence{'s' * (len(shown) > 1)} {listing(shown, 8)}"
     elif whole["p_value"] <= alpha:
         answer = "There is replay, though no single sequence shows it"
+    elif some := [row["period"] for row in named if row["p_value"] * len(named) <= alpha]:
+        answer = f"Replay is shown in {listing(some)}, but not in the scanned time as a whole"
     elif whole["excess"] > whole["margin"]:
         answer = (
             "More bursts pass than by chance, but no direction is shown, so it may not be replay"
         )
     else:
         answer = "No more replay than chance is shown"
+    n_events = int(sequences["n_events"].sum())
     return (
         f"{answer}. Of {counted(whole['n_bursts'], 'burst')}, {whole['n_passed']:,} pass at "
         f"p <= {alpha:g}, against {whole['chance']:,.0f} by chance: an excess of "
         f"{round(whole['excess']):,} (95% interval {_interval(whole)}; "
-        f"replay p {p_text(whole['p_value'])}). Clear by themselves: "
+        f"replay p {p_text(whole['p_value'])}). Clear by themselves: {counted(n_events, 'event')}."
     )
 
 
@@ -115,6 +119,8 @@ def scope(
     if parameters["applied"] and len(epochs) > 1 and len(events):
         held = len(np.unique(np.searchsorted(epochs[:, 0], events["peak_time"], side="right")))
         share = f" {held:,} of the epochs ({held / len(epochs):.0%}) hold an event."
+    if n_sustained := parameters.get("replay", {}).get("n_sustained"):
+        share += f" Left out as sustained firing, as in movement: {counted(n_sustained, 'burst')}."
     return (
         f"{counted(n_units, 'unit')}, {np.diff(epochs).sum():,.1f} s in "
         f"{counted(len(epochs), 'epoch')}; {windows(parameters)}, bins of "
@@ -129,9 +135,8 @@ def reading(parameters: dict[str, Any]) -> list[str]:
 
 
 def grouped(sequences: pd.DataFrame) -> pd.DataFrame:
-    """The sequences with the most bits first, each followed by those that run within it."""
-    ranked = sequences.sort_values("bits", ascending=False, kind="stable")
-    ranked = ranked.sort_values("significant", ascending=False, kind="stable")
+    """The sequences in their order, but each followed by those that run within it."""
+    ranked = sequences.sort_values("significant", ascending=False, kind="stable")
     order: list[int] = []
 
     def add(outer: int) -> None:
@@ -178,11 +183,13 @@ def sequences_table(sequences: pd.DataFrame, parameters: dict[str, Any]) -> pd.D
             "duration (s)": sequences["duration"].map(lambda x: "-" if np.isnan(x) else f"{x:.3g}"),
         }
     )
+    if parameters["applied"]:  # those tests were of other data
+        table = table.drop(columns=["significant", "p", "order p"])
     if counts := replay.counts_of(parameters, "sequences").to_dict("records"):
         excess = {row["sequence"]: excess_text(row) for row in counts}
         table["excess bursts"] = [excess.get(k, "-") for k in sequences["sequence"]]
         table["replay p"] = sequences["replay_p_value"].map(p_text)
-    elif sequences["bits"].notna().any():
+    elif sequences["bits"].notna().any() and not parameters["applied"]:
         table["bits"] = sequences["bits"].map(lambda x: "-" if np.isnan(x) else f"{x:,.0f}")
     if (sequences["within"] >= 0).any():
         table["within"] = sequences["within"].map(lambda k: "-" if k < 0 else str(k))

@@ -136,7 +136,7 @@ def event_speed(result: Result, *, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
     """
     ax, events = (
-        _over_time(result, ax, "Speed (× fitted pace)"),
+        _over_time(result, ax, "Speed (× typical pace)"),
         result.events.dropna(subset="speed"),
     )
     if events.empty:

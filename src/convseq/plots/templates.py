@@ -55,7 +55,7 @@ def triggered_average(
 ) -> Axes:
     """Draw the members' mean firing around events, each row scaled to its peak.
 
-    Each event's time is rescaled to the fitted pace and direction.
+    Each event's time is rescaled to the typical pace and direction.
 
     Parameters
     ----------

@@ -8,14 +8,18 @@ from typing import Any
 import pandas as pd
 
 from convseq.analysis.sources import doubts, own_spikes, spikes_in
-from convseq.data import replay, summary
-from convseq.data.options import Options, stored_options
+from convseq.data import summary
+from convseq.data.options import stored_options
+from convseq.data.replay import DIRECTIONS, shown_periods
 from convseq.data.result import Result, session_of_result
 from convseq.data.spikes import Spikes
+from convseq.errors import ConvSeqError
 from convseq.plots.common import colour
 from convseq.report import figures, wording
 from convseq.report.explorer.markup import explorer, page_around
+from convseq.report.methods import CITATION, methods
 from convseq.report.ownership import SIGNATURE, check_page, with_record
+from convseq.report.together import is_replay_of, together
 from convseq.system import outputs
 
 _MOST_BYTES = 9_900_000
@@ -24,12 +28,19 @@ _STYLE = """<style>
 h1 { font-size: 1.1rem; font-weight: 400; margin: 0 } img { max-width: 100% }
 figure { margin: 1rem 0 } figcaption { color: #555; font-size: .9rem }
 h2 { margin-top: 2.2rem; border-bottom: 1px solid #ddd } h1, p { overflow-wrap: anywhere }
-.verdict { font-size: 1.35rem; font-weight: 600; margin: 0 } summary { cursor: pointer }
+.verdict { font-size: 1.35rem; font-weight: 600; margin: 0 }
+.verdict + .verdict { font-size: 1.1rem; margin-top: .3rem } summary { cursor: pointer }
 .methods { background: #f4f4f4; padding: 1rem; user-select: all }
 </style>"""
 
 
-def write_report(result: Result, path: str | os.PathLike[str], *, source: Any = None) -> Path:
+def write_report(
+    result: Result,
+    path: str | os.PathLike[str],
+    *,
+    source: Any = None,
+    replay: Result | None = None,
+) -> Path:
     """Write a page with the verdict, an explorer of the spikes, figures and a methods paragraph.
 
     The page is one file of under 10 MB, and loads nothing. ``page.html#t=START,STOP`` opens it at
@@ -45,57 +56,78 @@ def write_report(result: Result, path: str | os.PathLike[str], *, source: Any = 
     source
         The spikes. By default they are looked for where they were read from; if
         they are not there, the page says what is missing.
+    replay
+        A scan of the same recording for replay of the result's sequences, to show on the same page.
 
     Returns
     -------
     pathlib.Path
         The page.
     """
+    if replay is not None and not is_replay_of(result, replay):
+        raise ConvSeqError(
+            "replay must be a scan with speeds for this result's sequences, in the same recording. "
+            "Write a page of its own for any other."
+        )
     session = session_of_result(result)
     page = check_page(path, [session.path], session)
     spikes = own_spikes(result, session.path) if source is None else spikes_in(result, source)
-    content = _page(result, spikes, _MOST_BYTES - len(with_record(SIGNATURE.encode(), session)))
+    content = _page(
+        result, replay, spikes, _MOST_BYTES - len(with_record(SIGNATURE.encode(), session))
+    )
     outputs.write_whole(page, with_record(content.encode("utf-8", "replace"), session))
     return page
 
 
-def _page(result: Result, spikes: Spikes | None, room: int) -> str:
-    parameters, sequences, figure = result.parameters, result.sequences, figures.Embedder()
-    options = stored_options(parameters)
-    scope = summary.scope(len(result.unit_ids), result.epochs, result.events, parameters)
+def _page(result: Result, replay: Result | None, spikes: Spikes | None, room: int) -> str:
+    parameters, figure = result.parameters, figures.Embedder()
+    parts = [result] if replay is None else [result, replay]
+    both, scan = result if replay is None else together(result, replay), parts[-1]
     name = Path(parameters["source"].get("path", "")).name
     title = f"Spike sequences in {name}" if name else "Spike sequences"
-    notes = [*dict.fromkeys([*result.warnings, *(doubts(result, spikes) if spikes else [])])]
+    scope = " ".join([_scope(result), *summary.reading(parameters)])
+    notes = [*dict.fromkeys([*both.warnings, *(doubts(result, spikes) if spikes else [])])]
     notes += [wording.NO_SPIKES] * (spikes is None)
+    verdicts = (summary.verdict(part.sequences, part.parameters) for part in parts)
     above = [
         f"<h1>{escape(title)}</h1>",
-        f'<p class="verdict">{escape(summary.verdict(sequences, parameters))}</p>',
-        f'<p class="quiet">{escape(" ".join([scope, *summary.reading(parameters)]))}</p>',
+        *(f'<p class="verdict">{escape(verdict)}</p>' for verdict in verdicts),
+        f'<p class="quiet">{escape(scope)}</p>',
         *(f'<p class="note">{escape(note)}</p>' for note in notes),
     ]
     below = []
-    if n_periods := len(replay.shown_periods(parameters)) // len(replay.DIRECTIONS):
-        periods = _table(summary.periods_table(parameters))
-        below += ["<h2>Replay</h2>", periods, figure(figures.replay_share(result, n_periods))]
+    if n_periods := len(shown_periods(scan.parameters)) // len(DIRECTIONS):
+        below += [
+            "<h2>Replay</h2>",
+            f'<p class="quiet">{escape(_scope(scan))}</p>' * (scan is replay),
+        ]
+        below += [_table(summary.periods_table(scan.parameters))]
+        below += [figure(figures.replay_share(scan, n_periods))]
+    if replay is not None and len(replay.events):
+        below += [figure(figures.over_time(replay))]
     if len(result.events):
         below += ["<h2>Events over time</h2>", figure(figures.over_time(result))]
-    for row in summary.grouped(sequences).to_dict("records"):
-        below += _sequence_section(result, spikes, row, options, figure)
+    for row in summary.grouped(both.sequences).to_dict("records"):
+        below += _sequence_section(result, spikes, row, both.parameters, figure)
     below += [
         "<h2>Methods</h2>",
-        f'<p class="methods">{escape(wording.methods(result, options))}</p>',
-        f"<p>{escape(wording.CITATION)}</p>",
+        f'<p class="methods">{escape(methods(result, replay))}</p>',
+        f"<p>{escape(CITATION)}</p>",
     ]
     room -= len("".join(above + below).encode("utf-8", "replace"))
-    body = "".join([*above, explorer(result, spikes, room), *below])
+    body = "".join([*above, explorer(both, spikes, room), *below])
     return page_around(body, title, SIGNATURE + _STYLE)
+
+
+def _scope(result: Result) -> str:
+    return summary.scope(len(result.unit_ids), result.epochs, result.events, result.parameters)
 
 
 def _sequence_section(
     result: Result,
     spikes: Spikes | None,
     row: dict[str, Any],
-    options: Options,
+    parameters: dict[str, Any],
     figure: figures.Embedder,
 ) -> list[str]:
     k, units = row["sequence"], result.units
@@ -103,8 +135,8 @@ def _sequence_section(
     most = _MOST_MEMBERS // len(result.sequences)
     parts = [
         f'<h2><span style="color:{colour(k)}">■</span> Sequence {k}</h2>',
-        f"<p>{escape(wording.in_words(row, options))}",
-        f"{escape(wording.replay_of(row, result.parameters))}</p>",
+        f"<p>{escape(wording.in_words(row, stored_options(parameters)))}",
+        f"{escape(wording.replay_of(row, parameters))}</p>",
     ]
     if len(members):
         parts += map(figure, figures.of_sequence(result, spikes, k))

@@ -132,11 +132,15 @@ def _on_one_clock(
                     tags.setdefault(str(tag), []).append(row)
         except ConvSeqError:
             reading.leave([f"{table.name}/tags"], "as they cannot be read.")
-    starts = named.get("trials", np.empty((0, 2)))[:, 0]
-    if len(np.unique(starts)) < len(starts) / 2:
+    trials = named.get("trials", np.empty((0, 2)))
+    if len(trials) > 1 and np.mean(trials[:, 0] == np.median(trials[:, 0])) > 0.5:
+        if spikes.epochs[-1, 1] < 2 * np.nanmax(trials):
+            raise ConvSeqError(
+                "Most trials start at the same time, so the clock restarts in each, and their "
+                "spikes are overlaid. Put the trials on one clock first."
+            )
         reading.notes.append(
-            "Most trials start at the same time, so the clock restarts in each, and their spikes "
-            "are overlaid. Put the trials on one clock first."
+            "Most trials start at the same time, so they are not on the spikes' clock."
         )
     ours = frozenset(table.name for table, _ in spans if table.is_ours)
     behaviour = replace(behaviour_in(found, reading).slowed(1 / ticks), results=ours)

@@ -7,13 +7,13 @@ import numpy as np
 import scipy.sparse
 
 from convseq.adapters.reading import Reading
+from convseq.adapters.shapes.traces import is_sparse, rises_in
 from convseq.adapters.shapes.trains import rises
 from convseq.data import limits
 from convseq.data.spikes import Spikes, make_spikes
 from convseq.errors import ConvSeqError
 
 _THRESHOLD = 3.0
-_ZEROS = 0.2  # the least share of them among counts
 _GAP = 2.5  # frames; one dropped frame does not end an epoch
 _MOST_LATE = 1.0  # frames by which a frame may lie from its stamp
 
@@ -48,7 +48,8 @@ def from_matrix(
             raise ConvSeqError(message)
         reading.notes.append(message)
     limits.check_units(n_units)
-    start, frames = reading.option("start_time", 0.0), events_in(matrix, reading, traces=False)
+    start = reading.option("start_time", 0.0)
+    frames = events_in(matrix, reading, frame, traces=False)
     reading.say(f"{n_bins:,} frames of {frame:.6g} s from {start:g} s")
     epochs = start + np.array([[0, n_bins * frame]])
     return make_spikes((start + own * frame for own in frames), ids, epochs=epochs, _frame=frame)
@@ -59,19 +60,23 @@ def frame_length(reading: Reading) -> float | None:
     return 1 / rate if rate else size
 
 
-def is_sparse(values: np.ndarray) -> bool:
-    """Whether values could be counts or deconvolved events. Traces have few zeros."""
-    return bool((values == 0).mean() > _ZEROS and not (values < 0).any())
+def events_in(
+    values: Any, reading: Reading, frame: float, *, traces: bool, clock: np.ndarray | None = None
+) -> list[np.ndarray]:
+    """The places of the events in each row. With a threshold, any values are traces.
 
-
-def events_in(values: Any, reading: Reading, *, traces: bool) -> list[np.ndarray]:
-    """The places of the events in each row. With a threshold, any values are traces."""
+    A `frame` is in seconds, and `clock` is as in :func:`rises_in`.
+    """
     if (threshold := reading.option("threshold", _THRESHOLD if traces else None)) is None:
         reading.say("an event wherever a value is above 0")
         return _occupied(values, reading.notes)
-    reading.say(f"an event wherever a trace rises through {threshold:g} SD")
+    reading.say(f"an event wherever a trace rises by over {threshold:g} SD, at its steepest")
     dense = values.toarray() if scipy.sparse.issparse(values) else values
-    return _onsets(dense, threshold, reading.notes)
+    if missing := dense.size - int(np.isfinite(dense).sum()):
+        reading.notes.append(f"{missing:,} NaN or infinite values in the traces were skipped.")
+    rises = rises_in(dense, threshold, np.arange(dense.shape[1]) if clock is None else clock)
+    reading.facts["rise_spread"] = max(rises.spread * frame, reading.facts.get("rise_spread", 0.0))
+    return rises.frames
 
 
 def _spike_times(matrix: Any, layout: str | None) -> np.ndarray | None:
@@ -102,7 +107,9 @@ def from_frames(
     counts = values.dtype == bool or (is_sparse(values) and (values % 1 == 0).all())
     early = frame / 2 * (centred and counts and reading.option("threshold") is None)
     reading.say(f"{len(times):,} frames of {frame:.6g} s")
-    trains = (times[own] - early for own in events_in(values, reading, traces=not counts))
+    clock = np.arange(len(times)) + 2 * np.searchsorted(epochs[:, 0], times, side="right")
+    places = events_in(values, reading, frame, traces=not counts, clock=clock)
+    trains = (times[own] - early for own in places)
     return make_spikes(trains, ids, epochs=epochs - early, _frame=frame, **details)
 
 
@@ -176,24 +183,3 @@ def _occupied(matrix: Any, notes: list[str]) -> list[np.ndarray]:
     elif several := int((values > 1).sum()):
         notes.append(f"The matrix holds counts: {several:,} values above 1 were made binary.")
     return np.split(rows.indices, rows.indptr[1:-1])[: rows.shape[0]]
-
-
-def _onsets(traces: np.ndarray, threshold: float, notes: list[str]) -> list[np.ndarray]:
-    """The frames at which each trace rises through `threshold` robust SDs above its median."""
-    onsets, missing = [], 0
-    for row in traces:
-        known = np.flatnonzero(np.isfinite(row))
-        missing += len(row) - len(known)
-        trace = row[known].astype(np.float64)
-        if len(known):
-            trace -= np.median(trace)
-            # A deconvolved trace is mostly zero, which leaves no median deviation.
-            above = trace > threshold * (1.4826 * np.median(np.abs(trace)) or trace.std())
-            known = known[1:][above[1:] & ~above[:-1]]
-        onsets.append(known)
-    if missing:
-        notes.append(
-            f"{missing:,} NaN or infinite values in the traces were skipped. Give epochs to leave "
-            "that time out."
-        )
-    return onsets

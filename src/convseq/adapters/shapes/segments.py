@@ -8,18 +8,10 @@ import numpy as np
 from convseq.adapters.labels import unit_table
 from convseq.adapters.shapes.trains import trains_by_row
 from convseq.data import intervals
+from convseq.data.restarts import interleaved
 from convseq.data.spikes import Spikes, make_spikes
 
 _STACKED = 3  # trials at a typical moment, which shows a restart where each has few spikes
-_MIXED = 0.25  # of the changes of label that chance would give
-
-
-def interleaved(labels: np.ndarray, times: np.ndarray) -> bool:
-    """Whether spikes with different labels mingle in time, and do not take turns in stretches."""
-    sizes = np.bincount(labels)
-    changes = np.count_nonzero(np.diff(labels[np.argsort(times, kind="stable")]))
-    chance, least = len(labels) - (sizes**2).sum() / len(labels), np.count_nonzero(sizes) - 1
-    return bool(changes - least > _MIXED * (chance - least))
 
 
 def from_trials(

@@ -8,11 +8,13 @@ import pandas as pd
 
 from convseq.adapters import names
 from convseq.adapters.reading import Reading
-from convseq.adapters.shapes.matrices import events_in, is_sparse
-from convseq.adapters.shapes.segments import from_trials, interleaved
+from convseq.adapters.shapes.matrices import events_in
+from convseq.adapters.shapes.segments import from_trials
+from convseq.adapters.shapes.traces import is_sparse
 from convseq.adapters.shapes.trains import group_by_unit
 from convseq.adapters.tables.by_frame import LEAST_FRAMES, is_clock
 from convseq.adapters.tables.values import GLANCE, ids_of, numbers_if_all, numbers_in
+from convseq.data.restarts import interleaved
 from convseq.data.spikes import Spikes, make_spikes
 from convseq.errors import ConvSeqError
 
@@ -64,7 +66,9 @@ def from_rows(
         rows = [own[np.lexsort((times[own], trial[own]))] for own in rows]
         padded = pd.DataFrame([values[own] for own in rows]).to_numpy()
         traces = not is_sparse(values)
-        events = events_in(padded if traces else np.nan_to_num(padded), reading, traces=traces)
+        frame = float(np.median(np.diff(times[max(rows, key=len)]))) / per_second
+        padded = padded if traces else np.nan_to_num(padded)
+        events = events_in(padded, reading, frame, traces=traces)
         rows = [own[places] for own, places in zip(rows, events, strict=True)]
     trains = [times[own] for own in rows]
     if not trials:

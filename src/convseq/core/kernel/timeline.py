@@ -1,6 +1,6 @@
 """A binned recording, and ranges of its bins as sorted (n, 2) arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -8,11 +8,16 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Recording:
-    """Unit n fires in ``bins[offsets[n]:offsets[n + 1]]``; ``epochs`` tile the bins, (E, 2)."""
+    """Unit n fires in ``bins[offsets[n]:offsets[n + 1]]``; ``epochs`` tile the bins, (E, 2).
+
+    The measurement may have made all of a unit's spikes early or late, by up to its
+    `timing_error` in bins.
+    """
 
     bins: np.ndarray
     offsets: np.ndarray
     epochs: np.ndarray
+    timing_error: np.ndarray | float = 0.0
 
     @property
     def n_units(self) -> int:
@@ -28,7 +33,7 @@ class Recording:
     def keeping(self, spikes: np.ndarray) -> "Recording":
         """Only the spikes of a mask."""
         sizes = [np.count_nonzero(spikes[first:last]) for first, last in pairwise(self.offsets)]
-        return Recording(self.bins[spikes], np.r_[0, np.cumsum(sizes)], self.epochs)
+        return replace(self, bins=self.bins[spikes], offsets=np.r_[0, np.cumsum(sizes)])
 
 
 def power_of_two(value: float) -> int:

@@ -15,8 +15,13 @@ _SAMPLE_WINDOWS = 25  # in each block of an even sample
 _MOST_CELLS = 1e8  # steps times units in a sample, which bounds its memory
 
 
+def n_windows(lengths: np.ndarray, width: int) -> float:
+    """In epochs of these lengths in bins. One that gaps left shorter counts as a window."""
+    return float(np.maximum(lengths / width, 1).sum())
+
+
 def can_test(recording: timeline.Recording, width: int) -> bool:
-    return recording.n_bins >= MIN_WINDOWS * width
+    return n_windows(np.diff(recording.epochs), width) >= MIN_WINDOWS
 
 
 def dealt(count: int, hands: int) -> np.ndarray:

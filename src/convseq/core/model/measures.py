@@ -12,6 +12,7 @@ from convseq.core.model.reading import evidence_in
 BROAD = 6.0  # states; rates that are smoothed this much no longer tell where an event has got to
 LEAST_PROGRESS = 3.0  # nats per event that a chain owes to its order, if that is plain to see
 _LASTING = 0.9  # the share of a chain's average rates that is left out of its shape
+_LAG = 2  # states; about the width of a field
 _SLACK = 3  # steps around an event that are read with it
 
 
@@ -51,6 +52,21 @@ def shape(joint: Joint, k: int) -> np.ndarray:
     pattern = pattern - _LASTING * pattern.mean(0)
     answer: np.ndarray = pattern / (np.linalg.norm(pattern) + 1e-9)
     return answer
+
+
+def same_direction(joint: Joint, j: int, k: int) -> float:
+    """The cosine between two chains' matrices of which unit fires before which: -1 if reversed.
+
+    With x[s] the shape in state s, that matrix is the sum of x[s] x[s + lag]' less its transpose.
+    """
+
+    def product(first: np.ndarray, second: np.ndarray) -> float:
+        cosines, early, late = first @ second.T, slice(-_LAG), slice(_LAG, None)
+        alike = cosines[early, early] * cosines[late, late]
+        return float((alike - cosines[early, late] * cosines[late, early]).sum())
+
+    a, b = shape(joint, j), shape(joint, k)
+    return float(product(a, b) / np.sqrt(max(product(a, a) * product(b, b), 1e-18)))
 
 
 def background_evidence(joint: Joint) -> np.ndarray:

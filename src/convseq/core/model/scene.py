@@ -44,6 +44,11 @@ class Scene:
         """Bins in each state of a chain that fills the window."""
         return max(round(self.width / STEPS_PER_WINDOW), 1)
 
+    @property
+    def grain(self) -> int:
+        """Bins within which a unit's spikes count once."""
+        return max(self.width // _GRAINS_PER_WINDOW, 1)
+
     def keeping(self, spikes: np.ndarray) -> "Scene":
         """The scene with only the spikes of a mask."""
         recording = self.recording.keeping(spikes)

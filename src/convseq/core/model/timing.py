@@ -4,9 +4,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import lambertw, logsumexp, softmax
 
-from convseq.core.kernel.timeline import spikes_within
 from convseq.core.model.aligned import aligned
 from convseq.core.model.chain import TRAIL, Chain, Events
 from convseq.core.model.scene import Scene
@@ -20,6 +19,8 @@ _LEAST_JITTER = 0.5  # bins
 _SHARP = 0.06  # of the chain; a bump no wider than this is sharp enough to mark an end
 _BLUNT = 3.0  # times the usual jitter; a wider bump, such as a reward cell's, marks no end
 _REACH = 2.5  # jitters within which a spike counts as part of a bump
+_SHARES = np.linspace(0.02, 1, 50)[:, None]  # the participations that are tried
+_MOST_NATS = 600.0  # that a double can hold
 
 
 @dataclass(frozen=True)
@@ -27,12 +28,19 @@ class Template:
     """A chain, and the window of `width` bins in which it was found.
 
     Phase runs from 0 at `onset` bins after the chain's start to 1 at `duration` bins later.
+    A typical event passes along the chain at `pace` states in a step.
     """
 
     chain: Chain
     width: int
     onset: float
     duration: float
+    pace: float = 1.0
+
+    @property
+    def length(self) -> float:
+        """The bins in which a typical event passes the whole chain."""
+        return self.chain.length / self.pace
 
     def times(self, events: Events, phases: np.ndarray) -> np.ndarray:
         """(events, phases): when each event passes each phase, in bins."""
@@ -86,7 +94,7 @@ def bumps_of(scene: Scene, chain: Chain, events: Events, member: np.ndarray) -> 
     shares = votes.cumsum(1) / votes.sum(1, keepdims=True)
     placed = member & (centre > 0) & (centre < chain.length)
     centre = np.where(placed, centre, cell * ((shares < 0.5).sum(1) + 0.5))
-    return Bumps(centre, jitter, size, _participation(scene, chain, events, centre, jitter))
+    return Bumps(centre, jitter, size, _participation(scene, chain, events, member, centre, jitter))
 
 
 def _weighed(
@@ -125,19 +133,45 @@ def _weighed(
 
 
 def _participation(
-    scene: Scene, chain: Chain, events: Events, centre: np.ndarray, jitter: np.ndarray
+    scene: Scene,
+    chain: Chain,
+    events: Events,
+    member: np.ndarray,
+    centre: np.ndarray,
+    jitter: np.ndarray,
 ) -> np.ndarray:
-    """The share of events with a spike in the bump, less those that the background would give."""
-    reach = np.maximum(_REACH * jitter, 1)
-    opens, closes = (events.times(centre + side * reach, chain.axis) for side in (-1, 1))
-    spans = np.c_[opens.min(1), closes.max(1)]
-    unit, event, time = spikes_within(scene.recording, np.arange(len(centre)), spans)
-    time, fired = time + spans[event, 0], np.zeros(opens.shape, bool)
-    inside = (time >= opens[event, unit]) & (time < closes[event, unit])
-    fired[event[inside], unit[inside]] = True
-    silent_by_chance = np.exp(-np.minimum(2 * reach * scene.rate, 20))
-    share: np.ndarray = np.clip(1 - (1 - fired.mean(0)) / silent_by_chance, 0, 1)
-    return share
+    """For each unit, the share of events in which its bump holds spikes beyond the background."""
+    recording, reach = scene.recording, np.maximum(_REACH * jitter, 1)
+    opens, closes = (
+        np.clip(events.times(centre + side * reach, chain.axis), *events.bounds.T[:, :, None])
+        for side in (-1, 1)
+    )
+    shares = np.zeros(len(centre))
+    for unit in np.union1d(chain.units, np.flatnonzero(member)):
+        train, edges = recording.train(unit), np.rint([opens[:, unit], closes[:, unit]])
+        counts = np.ptp(train.searchsorted(edges.astype(train.dtype)), axis=0)
+        slots = np.maximum(np.ptp(edges, axis=0) / scene.grain, counts)
+        outside = max(recording.n_bins / scene.grain - slots.sum(), 1)
+        background = np.clip((len(train) - counts.sum() + 1) / outside, 1e-12, 0.999)
+        shares[unit] = _mixture_share(counts[slots > 0], slots[slots > 0], background)
+    return shares
+
+
+def _mixture_share(counts: np.ndarray, slots: np.ndarray, background: float) -> float:
+    """The likeliest share p of events that have at least one spike beyond the background.
+
+    A slot holds a spike with probability `background`. In those events, m more spikes on average
+    fall into its empty slots. For each p, m makes the mean count right.
+    """
+    if not len(counts) or (surplus := (counts - background * slots).mean()) <= 0:
+        return 0.0
+    extra = np.maximum(surplus / _SHARES, 1.001)
+    m = extra + lambertw(-extra * np.exp(-extra)).real  # solves m / (1 - exp(-m)) = extra
+    q = np.minimum(m / ((1 - background) * np.maximum(slots, 1)), 0.999)  # that fills a slot
+    # The ratio of the two binomial likelihoods, with the case of no further spike taken out.
+    none, growth = slots * np.log1p(-q), counts * np.log1p(q / (background * (1 - q)))
+    ratio = np.exp(np.minimum(growth + none, _MOST_NATS)) * np.expm1(-growth) / np.expm1(none)
+    return float(_SHARES[np.log(1 - _SHARES + _SHARES * ratio + 1e-300).sum(1).argmax(), 0])
 
 
 def template_of(scene: Scene, chain: Chain, bumps: Bumps, members: np.ndarray) -> Template:

@@ -13,10 +13,13 @@ _LONGEST = 1.5  # times the slowest replay; shorter epochs are bursts as they ar
 _BATCH_STEPS = 1_000_000
 
 
-def find_bursts(recording: Recording, units: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+def find_bursts(
+    recording: Recording, units: np.ndarray, lengths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Short epochs whole, and in longer ones the spans in which the units fire above average.
 
-    `lengths` are the bins that the replays to be sought would last.
+    `lengths` are the bins that the replays to be sought would last. Returns (n, 2) bins, and
+    which of them are whole epochs.
     """
     step = max(round(np.exp(np.log(lengths).mean()) / _STEPS), 1)
     epochs, longest = recording.epochs, _LONGEST * lengths.max()
@@ -35,5 +38,5 @@ def find_bursts(recording: Recording, units: np.ndarray, lengths: np.ndarray) ->
         spans = ranges[owner, :1] + (steps - counts.firsts[owner, None]) * step
         found.append(split(np.minimum(spans, ranges[owner, 1:]), longest))
     spans = np.concatenate(found)
-    answer: np.ndarray = spans[np.argsort(spans[:, 0])]
-    return answer
+    order = np.argsort(spans[:, 0])
+    return spans[order], order < short.sum()

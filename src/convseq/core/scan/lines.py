@@ -8,16 +8,18 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from convseq.core.kernel.compiled import compiled, inner
 
 PLACES = 32  # along a sequence; the lines of one pace lie a place apart
 FINE = 4  # parts of a place, in which fields are read
-_HOPS = 8  # in a sweep at the typical pace; a stay at one place begins and ends at a hop
-_LONGEST_STAY = 5  # hops
-_STAY_WEIGHT = 0.5  # 1 would also lose the short sweeps through wide fields
+_HOPS = 8  # in a sweep at the typical pace; a stay begins and ends at a hop, and is no longer
+_REACH = 1  # places to either side, within which any cell's field belongs to a stay
+_STAY_ODDS = 5.0  # prior odds of a stay against no pattern
 _MOST_DRAWS = 10_000  # fewer leave it to the seed which bursts pass a false discovery rate
 _ROUND, _CLEAR = 1000, 1e-5  # after each so many draws, a p-value this low ends the test
+_POOL = 100_003  # random numbers that all bursts share; a prime, so that no draw comes again
 _HUGE = 1e300
 _TIE = 1e-9  # nats
 
@@ -56,19 +58,20 @@ def sweeps(
     """Score bursts, and break each one's order until `enough` draws have scored as well.
 
     `odds` is (units, PLACES x FINE), and `paces` are in places per bin. With `enough` at 0 nothing
-    is drawn, and the p-values are 1.
+    is drawn, and the p-values are 1. No burst's result depends on the others.
     """
     # Each part of a place gets a row, so that one spike's odds for all lines lie side by side.
-    by_part = odds.reshape(-1, PLACES, FINE).transpose(0, 2, 1)[:, ::-1].ravel()
+    both = np.stack([odds, maximum_filter1d(odds, 2 * _REACH * FINE + 1)])
+    by_part = both.reshape(-1, PLACES, FINE).transpose(0, 2, 1)[:, ::-1].reshape(2, 1, -1)
     # A cell's spikes come in clusters, so n of them count as the root of n.
     counts = np.diff(bursts.starts)
     distinct, kinds = np.unique(counts, return_inverse=True)
-    table = (by_part ** (distinct[:, None] ** -0.5)).ravel()
+    table = (by_part ** (distinct[:, None] ** -0.5)).reshape(2, -1)
     centres = np.add.reduceat(bursts.times, bursts.starts[:-1]) / counts
     hop = PLACES / np.exp(np.log(np.abs(paces)).mean()) / _HOPS
     found = np.ones((5, len(bursts.lengths)))
-    rows = kinds * len(odds)
-    _test(*bursts, centres, rows, table, paces, hop, PLACES, enough, rng, found)
+    rows, pool = kinds * len(odds), rng.random(_POOL if enough else 1)
+    _test(*bursts, centres, rows, *table, paces, hop, PLACES, enough, pool, found)
     return Sweeps(found[0], found[1], found[2].astype(np.int64), found[3], found[4])
 
 
@@ -82,17 +85,21 @@ def _test(
     centres: np.ndarray,
     rows: np.ndarray,
     odds: np.ndarray,
+    stay_odds: np.ndarray,
     paces: np.ndarray,
     hop: float,
     places: int,
     enough: int,
-    rng: np.random.Generator,
+    pool: np.ndarray,
     found: np.ndarray,
 ) -> None:
     """Besag and Clifford's sequential test. Trains trade their mean times and fields in turn.
 
     Either alone passes too many of some real bursts, where fast units have flat fields and
     central times. Draw 0 is the burst as it is.
+
+    The score is the log Bayes factor of a sweep against either no pattern or a stay at one place.
+    Cells of one place that fire amid stray spikes would otherwise beat their shuffles.
     """
     means, edges = np.empty(len(paces)), np.zeros(len(paces) + 1, np.int64)
     for burst in range(len(lengths)):
@@ -105,18 +112,18 @@ def _test(
         score, beaten, highest, total, squares = 0.0, 0, -np.inf, 0.0, 0.0
         for draw in range(_MOST_DRAWS + 1):
             for n in range(len(dealt)):
-                other = int(rng.random() * (n + 1)) if draw else n
+                other = int(pool[(draw * len(dealt) + n) % len(pool)] * (n + 1)) if draw else n
                 dealt[n] = dealt[other]
                 dealt[other] = first + n
             for train in range(first, last):
                 partner = dealt[train - first]
                 timed, placed = (train, partner) if draw % 2 else (partner, train)
+                shift = centres[timed] - centres[train]
                 for spike in range(starts[train], starts[train + 1]):
-                    time = times[spike] + (centres[timed] - centres[train])
-                    moved[spike - starts[first]] = min(max(time, 0), length)
+                    moved[spike - starts[first]] = min(max(times[spike] + shift, 0), length)
                     fields[spike - starts[first]] = (rows[train] + units[placed]) * FINE * places
             nats = _swept(moved, fields, odds, length, paces, places, edges, lines, means)
-            drawn = nats - _stayed(moved, fields, odds, hop, places, hops, stays)
+            drawn = nats - _stayed(moved, fields, stay_odds, hop, places, hops, stays)
             if draw:
                 beaten += drawn >= score - _TIE
                 highest, total, squares = max(highest, drawn), total + drawn, squares + drawn**2
@@ -188,7 +195,7 @@ def _stayed(
     hops: np.ndarray,
     stays: np.ndarray,
 ) -> float:
-    """What a score loses, in nats, because a brief stay at one place explains the burst too."""
+    """The log of the mean odds of a score's null: no pattern, or a brief stay at one place."""
     for cell in range(len(hops)):
         hops[cell] = stays[cell] = 1
     for spike in range(len(times)):
@@ -196,9 +203,9 @@ def _stayed(
         for place in range(np.uint64(places)):
             hops[first + place] *= odds[field + place]
     total, count = 0.0, 0
-    for later in range(0, min(_LONGEST_STAY * places, len(hops)), places):
+    for later in range(0, min(_HOPS * places, len(hops)), places):
         for start in range(np.uint64(len(hops) - later)):
             stays[start] *= hops[start + np.uint64(later)]
             total += stays[start]
         count += len(hops) - later
-    return float(_STAY_WEIGHT * np.log(1 + min(total / count, _HUGE)))
+    return float(np.log((1 + _STAY_ODDS * min(total / count, _HUGE)) / (1 + _STAY_ODDS)))

@@ -11,10 +11,8 @@ from convseq.core.scan.lines import FINE, PLACES, Bursts, Sweeps, sweeps
 from convseq.core.scan.trajectory import passing_steps
 
 _LEAST_UNITS = 5  # fewer have too few orders for any to be rare
-# The shares of stray spikes among which the bursts choose. Less would trust the fields too much.
-_STRAYS = (0.3, 0.45, 0.6, 0.8)
-_REPLAYING = np.array([0.03, 0.1, 0.3, 0.9])  # shares of the bursts that might hold a sweep
-_LEAST_NATS = 0.02  # that a unit's spike must say about the place, for the unit to be read
+_STRAY = 0.7  # the share of a burst's spikes that are taken to belong to no sweep
+_LEAST_NATS = 0.005  # that a unit's spike must say about the place, for the unit to be read
 _USUAL_PACE, _MOST_PACE = 1.0, 4.0  # places per step of a path, at the typical and highest speed
 
 
@@ -28,8 +26,7 @@ def step_of(length: float, speeds: np.ndarray) -> float:
 class Reader:
     """The bursts that have enough of a sequence's units, and what each unit's spikes say.
 
-    `scored` are those bursts' indices among all, and `odds` is (units, places). `stray` is the
-    share of the spikes that belong to no sweep.
+    `scored` are those bursts' indices among all, and `odds` is (units, places).
     """
 
     template: Template
@@ -37,7 +34,6 @@ class Reader:
     scored: np.ndarray
     bursts: Bursts
     odds: np.ndarray
-    stray: float
 
     @property
     def n_active(self) -> np.ndarray:
@@ -47,7 +43,7 @@ class Reader:
     def strength(self) -> np.ndarray:
         """Each burst's spikes, relative to those of a typical event of the fit."""
         spikes = np.diff(self.bursts.starts[self.bursts.firsts])
-        answer: np.ndarray = spikes / self.template.chain.bumps.sum()
+        answer: np.ndarray = spikes * self.template.pace / self.template.chain.bumps.sum()
         return answer
 
     def shuffled(self, rng: np.random.Generator) -> "Reader":
@@ -56,7 +52,7 @@ class Reader:
 
     @property
     def paces(self) -> np.ndarray:
-        return self.speeds * PLACES / self.template.chain.length
+        return self.speeds * PLACES / self.template.length
 
     def read(self, enough: int, rng: np.random.Generator) -> Sweeps:
         return sweeps(self.bursts, self.odds, self.paces, enough, rng)
@@ -64,30 +60,33 @@ class Reader:
     def passing(self, burst: int, forward: bool, phases: np.ndarray) -> np.ndarray:
         """Bins into a burst at which its path passes each phase; NaN where it does not."""
         template, (lengths, firsts, units, starts, times) = self.template, self.bursts
-        step = max(step_of(template.chain.length, self.speeds), 1)
+        step = max(step_of(template.length, self.speeds), 1)
         place, edges = template.chain.length / PLACES, starts[firsts[burst] : firsts[burst + 1] + 1]
         logs = np.log(self.odds[units[firsts[burst] : firsts[burst + 1]]])
         worth = logs.reshape(-1, PLACES, FINE).mean(2) / np.sqrt(np.diff(edges))[:, None]
         nats = np.zeros((int(np.ceil(lengths[burst] / step)), PLACES))
         steps = (times[edges[0] : edges[-1]] / step).astype(np.int64)
         np.add.at(nats, steps, np.repeat(worth, np.diff(edges), axis=0))
-        paces = self.speeds[(self.speeds > 0) == forward] * step / place
+        paces = self.paces[(self.speeds > 0) == forward] * step
         marks = (template.onset + phases * template.duration) / place - 0.5
         answer: np.ndarray = np.minimum(passing_steps(nats, paces, marks) * step, lengths[burst])
         return answer
 
 
 def reader_of(
-    recording: Recording, template: Template, speeds: np.ndarray, spans: np.ndarray
+    recording: Recording,
+    n_spikes: np.ndarray,
+    template: Template,
+    speeds: np.ndarray,
+    spans: np.ndarray,
 ) -> Reader:
-    """Choose the units to read, and the share of stray spikes that makes the bursts likeliest."""
+    """Choose the units to read. `n_spikes` are each unit's in the whole source."""
     chain = template.chain
     fields = resampled(chain.excess, np.linspace(0, chain.n_states, PLACES * FINE + 1))
     fields -= np.minimum(fields.min(1, keepdims=True), 0)
     row, span, time = spikes_within(recording, chain.units, spans)
-    spikes = np.bincount(row, minlength=len(fields)) + 1.0
-    sharpest = _odds(fields, spikes, _STRAYS[0])
-    telling = (sharpest * np.log(sharpest)).mean(1) > _LEAST_NATS
+    odds = _odds(fields, n_spikes[chain.units] + 1.0)
+    telling = (odds * np.log(odds)).mean(1) > _LEAST_NATS
 
     keys = span * len(fields) + row
     active = np.bincount(np.unique(keys[telling[row]]) // len(fields), minlength=len(spans))
@@ -98,25 +97,16 @@ def reader_of(
     lengths, firsts = np.diff(spans[scored])[:, 0], np.r_[0, active[scored].cumsum()]
     units, starts = (telling.cumsum() - 1)[trains % len(fields)], np.r_[starts, len(kept)]
     bursts = Bursts(lengths.astype(np.float64), firsts, units, starts, time[kept])
-    readers = (
-        Reader(template, speeds, scored, bursts, _odds(fields, spikes, own)[telling], own)
-        for own in _STRAYS
-    )
-    return max(readers, key=_likelihood)
+    return Reader(template, speeds, scored, bursts, odds[telling])
 
 
-def _odds(fields: np.ndarray, spikes: np.ndarray, stray: float) -> np.ndarray:
+def _odds(fields: np.ndarray, spikes: np.ndarray) -> np.ndarray:
     """(units, places): how much likelier a unit's spike is at each place than on average.
 
     Stray spikes fall anywhere. Half go to the units as their fields do, and half as their spikes
-    do, so a unit that fires much in bursts and little in the sequence says little.
+    do, so a unit that fires much in all and little in the sequence says little.
     """
     fields = fields / (fields.mean(1).sum() + 1e-12)
-    rates = (1 - stray) * fields + stray * (fields.mean(1) + spikes / spikes.sum())[:, None] / 2
+    rates = (1 - _STRAY) * fields + _STRAY * (fields.mean(1) + spikes / spikes.sum())[:, None] / 2
     answer: np.ndarray = rates / rates.mean(1, keepdims=True)
     return answer
-
-
-def _likelihood(reader: Reader) -> float:
-    nats = reader.read(0, np.random.default_rng(0)).nats[:, None]
-    return float(np.logaddexp(np.log1p(-_REPLAYING), np.log(_REPLAYING) + nats).sum(0).max())

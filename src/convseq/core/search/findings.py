@@ -21,6 +21,8 @@ _LEFTOVER = 0.27  # of the usual merit among chains of the same units
 _RELIABLE = 0.9  # the agreement of two halves of the units on events that are plain to see
 _ORDERLY = 0.5  # of its nats, which a chain that is plain to see owes to its order
 _HARDLY = 0.1  # of their evidence, which sequences share at most if they can run at once
+_REVERSED = -0.4  # the cosine of two chains' directions, below which one is the other reversed
+_COMPARABLE = 0.25  # of a chain's nats, with which its reverse is reported too
 _MOSTLY = 0.65  # of a chain's evidence or of its events
 
 
@@ -64,29 +66,38 @@ def findings_of(scene: Scene, joint: Joint, even: np.ndarray) -> dict[int, Findi
     """
     epochs, everyone = scene.recording.epochs, np.arange(len(joint.strands))
     ahead = np.r_[0, (joint.evidence - joint.without_order().evidence).cumsum()]
-    found = dict[int, Finding]()
+    fitted, found = dict[int, Finding](), dict[int, Finding]()
     for k, strand in enumerate(joint.strands):
         chain = chain_of(joint, strand)
         if not chain or (lost := measures.loss(joint, k, everyone)).sum() <= 0:
-            continue
-        around = joint.counts.within_ranges(strand.spans + np.array([-2, 2]))
-        outdone = np.diff(ahead[around]).mean() < -_MARGIN * joint.temper
-        # States that happen to follow each other are no sequence. But they also outdo a burst,
-        # by telling large ones from small, whether or not it has an order.
-        if outdone and not _is_burst(chain):
             continue
         events = joint.events(k, epochs, lost / joint.temper)
         nats = in_all(events, even, epochs)
         share = max(measures.progress(joint, strand.totals), 0) / lost.sum()
         prevalent = np.mean(joint.holder == k) > _PREVALENT
         like_a_state = bool(prevalent or events.score.mean() < sure_score(scene, chain))
-        found[k] = Finding(
+        fitted[k] = Finding(
             chain, scene.width, events, nats, strand.p_value, strand.cut_short, share, like_a_state
         )
-    if len(found) < 2:
-        return found
-    agreed = agreement(scene, joint, {k: own.chain for k, own in found.items()})
-    return dict(compress(found.items(), _stand_out(scene, list(found.values()), agreed)))
+        around = joint.counts.within_ranges(strand.spans + np.array([-2, 2]))
+        outdone = np.diff(ahead[around]).mean() < -_MARGIN * joint.temper
+        # States that happen to follow each other are no sequence. But they also outdo a burst,
+        # by telling large ones from small, whether or not it has an order.
+        if not outdone or _is_burst(chain):
+            found[k] = fitted[k]
+    if len(found) > 1:
+        agreed = agreement(scene, joint, {k: own.chain for k, own in found.items()})
+        found = dict(compress(found.items(), _stand_out(scene, list(found.values()), agreed)))
+    # Those rules can pass one direction of a reversible process by luck, and fail the other.
+    return {
+        k: own
+        for k, own in fitted.items()
+        if k in found
+        or any(
+            own.nats > _COMPARABLE * other.nats and measures.same_direction(joint, k, j) < _REVERSED
+            for j, other in found.items()
+        )
+    }
 
 
 def _is_burst(chain: Chain) -> bool:

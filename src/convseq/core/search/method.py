@@ -19,6 +19,7 @@ from convseq.core.stats.order import holm
 from convseq.core.stats.trials import MOST_EVENTS
 
 _LEADING = 0.125  # of the best finding's nats; weaker ones have no say in the step
+_CERTAIN = 1e-10  # smaller p-values say no more
 _TAKES_PART = 0.25  # of the mean evidence; it marks the members where none can be tested
 
 
@@ -69,7 +70,12 @@ def fit_refined(
     """
     found, loss = _search(recording, plan, runner)
     adjusted = holm(plan.rivals * np.array([own.order_p_value for own in found]))
-    found = [own._replace(order_p_value=p) for own, p in zip(found, adjusted.tolist(), strict=True)]
+    # Where events are faint, each half of the units finds again what chose them. A p-value of
+    # alpha squared is then about as rare as one of alpha should be.
+    found = [
+        own._replace(order_p_value=p**0.5 if own.like_a_state else p)
+        for own, p in zip(found, adjusted.tolist(), strict=True)
+    ]
     runner.enter("Timing the units", 0.8)
     sequences: list[Sequence] = []
     for width in sorted({finding.width for finding in found}):
@@ -77,29 +83,29 @@ def fit_refined(
         own = [finding for finding in found if finding.width == width]
         tasks = ((without_others(scene, own, finding), finding) for finding in own)
         sequences += runner.map(partial(_timed, plan.alpha), tasks)
-    sequences.sort(
-        key=lambda s: (
-            not s.p_value <= plan.alpha,
-            not s.order_p_value <= plan.alpha,
-            -np.nan_to_num(s.bits),
-        )
-    )
+    sequences.sort(key=partial(_support, plan.alpha))
     if plan.n_sequences is None:
         return _worth_reporting(sequences, plan), loss
     return sequences[: plan.n_sequences], loss
 
 
+def _support(alpha: float, own: Sequence) -> tuple[bool, bool, float, float]:
+    """Sorts by the weaker of the two tests, and among those that are certain by the bits."""
+    ordered = own.order_p_value <= alpha
+    weaker = max(np.nan_to_num(own.p_value), own.order_p_value if ordered else 0, _CERTAIN)
+    return not own.p_value <= alpha, not ordered, weaker, -np.nan_to_num(own.bits)
+
+
 def _worth_reporting(sequences: list[Sequence], plan: Plan) -> list[Sequence]:
     """One with no order is an assembly, which needs a given window and members of its own.
 
-    One that is like a state, such as an up state, needs an order that is beyond doubt.
+    One that is like a state, such as an up state, is never an assembly.
     """
     kept: list[Sequence] = []
     for own in sequences:
         new = own.member & ~np.any([other.member for other in kept], axis=0)
         assembly = not (plan.automatic or own.like_a_state) and new.sum() >= MIN_MEMBERS
-        level = plan.alpha**2 if own.like_a_state else plan.alpha
-        if not own.p_value > plan.alpha and (assembly or not own.order_p_value > level):
+        if not own.p_value > plan.alpha and (assembly or not own.order_p_value > plan.alpha):
             kept.append(own)
     return kept
 

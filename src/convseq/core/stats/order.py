@@ -1,4 +1,7 @@
-"""The claim that the members keep an order within events."""
+"""The claim that the members keep an order within events.
+
+Under the null they fire together, and the measurement delays each by up to its timing error.
+"""
 
 import numpy as np
 from scipy.special import ndtr
@@ -30,7 +33,7 @@ def _order_z(scene: Scene, chain: Chain, events: Events) -> float:
     The chain says how much each unit counts, and nothing of when it should fire.
     """
     weight = np.sqrt(chain.worth(scene).sum(1))
-    phases, spikes = _mean_phases(scene, chain, events, weight)
+    phases, errors, spikes = _mean_phases(scene, chain, events, weight)
     trust = spikes / (spikes + 1)
     weights = trust * weight
     total = weights.sum(1, keepdims=True) + 1e-12
@@ -47,24 +50,28 @@ def _order_z(scene: Scene, chain: Chain, events: Events) -> float:
     spread = (phases**2 * weights / total).sum(1) * sizes / np.maximum(sizes - 1, 1)
     # Permutation takes all units' phases to be equally noisy. The second variance does not.
     variance = max(spread @ np.square(guess).sum(1), np.square(phases * guess).sum())
-    return float((phases * guess).sum() / np.sqrt(variance + 1e-18))
+    # The null's worst case has every unit's error on the side of its guess.
+    return float((phases * guess - errors * np.abs(guess)).sum() / np.sqrt(variance + 1e-18))
 
 
 def _mean_phases(
     scene: Scene, chain: Chain, events: Events, weight: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """(events, members) mean phases and numbers of spikes. A halt counts as a typical passage.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(events, members) mean phases, their timing errors, and numbers of spikes.
 
-    The span is centred on the spikes. Otherwise a unit with more background would be drawn
-    towards its middle, away from a burst that all share, and that would look like an order.
+    A halt counts as a typical passage. The span is centred on the spikes. Otherwise a unit with
+    more background would be drawn towards its middle, away from a burst that all share, and that
+    would look like an order.
     """
     knots, size = events.seen, chain.n_states
     row, event, time = spikes_within(scene.recording, chain.units, knots[:, [0, -1]])
     lasted = np.diff(knots)
     # The events are laid end to end, so that one interpolation serves them all.
     clock = np.r_[0, lasted.cumsum()]
-    place = np.interp(clock[event * size] + time, clock, np.arange(len(clock)))
-    phase = place / size - event
+    error = np.broadcast_to(scene.recording.timing_error, scene.rate.shape)[chain.units][row]
+    moments = clock[event * size] + time + np.outer([0, -1, 1], error)
+    place, early, late = np.interp(moments, clock, np.arange(len(clock)))
+    phase, error = place / size - event, np.minimum((late - early) / size, 1) / 2
     share = 1 / np.maximum(lasted.take(place.astype(int), mode="clip") / chain.step, 1)
     usual = chain.bumps.sum(1) + scene.rate[chain.units] * chain.length
     say, centre, inside = share * (weight / usual)[row], 0.5, np.ones(len(time), bool)
@@ -72,8 +79,8 @@ def _mean_phases(
         centre = np.average(phase[inside], weights=say[inside]) if inside.any() else centre
         inside = np.abs(phase - centre) <= min(centre, 1 - centre)
     cell, shape = (event * len(weight) + row)[inside], (len(events), len(weight))
-    totals, spikes = (
+    phases, errors, spikes = (
         np.bincount(cell, own[inside], np.prod(shape)).reshape(shape)
-        for own in (phase * share, share)
+        for own in (phase * share, error * share, share)
     )
-    return totals / np.maximum(spikes, 1e-9), spikes
+    return phases / np.maximum(spikes, 1e-9), errors / np.maximum(spikes, 1e-9), spikes

@@ -46,10 +46,11 @@ def event_rows(rows: pd.DataFrame, alpha: float) -> pd.DataFrame:
 
 
 def passing_bursts(rows: pd.DataFrame, alpha: float) -> pd.DataFrame:
-    """Each burst's clearest row, if it passes with allowance for the sequences tried on it."""
+    """Each burst's clearest row, if it passes with its p-value times the sequences tried on it."""
     by_burst = rows.groupby("burst")["p_value"]
     clearest = rows.loc[by_burst.idxmin()]
-    return clearest[clearest["p_value"].to_numpy() * by_burst.size().to_numpy() <= alpha]
+    clearest = clearest.assign(p_value=clearest["p_value"] * by_burst.size().to_numpy())
+    return clearest[clearest["p_value"] <= alpha]
 
 
 class Excess(NamedTuple):
@@ -67,6 +68,20 @@ def direction_p_value(rows: pd.DataFrame) -> float:
     by_burst = rows.groupby("burst")["agreement"].sum().to_numpy(float)
     size = np.linalg.norm(by_burst)
     return float(ndtr(-by_burst.sum() / size)) if size else 1.0
+
+
+def simes(p_values: np.ndarray, count: int) -> float:
+    """Simes' p-value for the claim that any of `count` nulls is false. Those not given are 1."""
+    return float((count * np.sort(p_values) / np.arange(1, len(p_values) + 1)).min(initial=1))
+
+
+def replay_p_value(counted: Excess, rows: pd.DataFrame, passed: pd.DataFrame) -> float:
+    """Half of the level is for an excess that has a direction, and half for a few clear bursts.
+
+    `passed` are those of the `rows` that were counted.
+    """
+    many = max(counted.p_value, direction_p_value(rows))
+    return min(2 * min(many, simes(passed["p_value"].to_numpy(), counted.n_bursts)), 1.0)
 
 
 def excess(n_bursts: int, n_passed: int, shuffled: np.ndarray) -> Excess:

@@ -182,6 +182,7 @@ function fitToContent() {
   const sorts = [["source", "the source's order"], ...content.order.map((k) => [k, `sequence ${k}`])];
   if (stackable) sorts.unshift(["all", "each sequence"]);
   element("sort").append(...sorts.map(([value, text]) => new Option(text, value)));
+  if (!moments.replays.length) element("kind").querySelector("[value=replays]").remove();
   if (!moments.bursts.length) element("kind").hidden = true;
   else if (!moments.events.length) element("kind").value = "bursts";
   element("stepping").hidden = element("list").hidden = !moments.events.length && !moments.bursts.length;
@@ -198,9 +199,9 @@ function fitToContent() {
       + "The verdict allows for the number of sequences tried, and so may count fewer. "
       + "One marked ? fits several sequences about as well.");
   }
-  for (const [kind, which] of [["events", "An even spread of"], ["bursts", "The clearest"]]) {
-    if (content[kind].total > moments[kind].length) {
-      remarks.push(`${which} ${count(moments[kind].length)} of the ${count(content[kind].total)} ${kind} are shown. `
+  for (const [kind, which, shown] of [["events", "An even spread of", drawnEvents], ["bursts", "The clearest", moments.bursts]]) {
+    if (content[kind].total > shown.length) {
+      remarks.push(`${which} ${count(shown.length)} of the ${count(content[kind].total)} ${kind} are shown. `
         + "Result.to_csv exports them all.");
     }
   }

@@ -58,14 +58,14 @@ function unpackTrains({ sizes, spikes }) {
 
 /** Events or bursts, in time order. An event's path has a time for each of some even phases. */
 function unpackMoments(packed) {
-  const [start, length, sequence, ambiguous, paths] =
-    ["start", "length", "sequence", "ambiguous", "paths"].map((name) => integers(packed[name] ?? ""));
+  const [start, length, sequence, ambiguous, replay, paths] =
+    ["start", "length", "sequence", "ambiguous", "replay", "paths"].map((name) => integers(packed[name] ?? ""));
   const [score, speed, p, q] = ["score", "speed", "p_value", "q_value"].map((name) => floats(packed[name]));
   const knots = paths.length / start.length;
   return Array.from(start, (ticks, n) => {
     const from = FIRST + ticks * content.tick, seconds = length[n] * content.tick;
     return {
-      start: from, stop: from + seconds, sequence: sequence[n], ambiguous: ambiguous[n] > 0,
+      start: from, stop: from + seconds, sequence: sequence[n], ambiguous: ambiguous[n] > 0, replay: replay[n] > 0,
       score: score[n], speed: speed[n], p: p[n], q: q[n],
       path: () => paths.slice(n * knots, (n + 1) * knots)
         .map((step) => (step ? from + ((step - 1) / packed.steps) * seconds : NaN)),
@@ -79,7 +79,13 @@ const sequences = content.sequences.map(({ colour, members, phases }) => ({
   members: Array.from(integers(members)),
   phases: floats(phases),
 }));
-const moments = { events: unpackMoments(content.events), bursts: unpackMoments(content.bursts) };
+// A fit's page may hold the events of a scan for replay too. They are drawn alike, and listed apart.
+const drawnEvents = unpackMoments(content.events);
+const moments = {
+  events: drawnEvents.filter((own) => !own.replay),
+  replays: drawnEvents.filter((own) => own.replay),
+  bursts: unpackMoments(content.bursts),
+};
 const periods = content.periods.map(({ name, spans }) => ({ name, edges: times(spans) }));
 const signal = content.signal && {
   ...content.signal, times: times(content.signal.times), columns: content.signal.columns.map(floats),

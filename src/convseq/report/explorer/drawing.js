@@ -17,6 +17,7 @@ const lanes = (() => {
     : found.map((k) => ({ name: `events of ${k}`, spans: moments.events.filter((own) => own.sequence === k) }));
   return [
     ...byEvents,
+    { name: "replay events", spans: moments.replays },
     { name: "candidate bursts", spans: moments.bursts, alpha: 0.55 },
     ...periods.map(({ name, edges }) => ({ name, spans: spansOf(edges) })),
     { name: "spikes shown", spans: rates ? spansOf(keptEdges) : [] },
@@ -80,7 +81,7 @@ function drawRaster(pen) {
 }
 
 function drawPaths(pen) {
-  for (const event of inView(moments.events)) {
+  for (const event of inView(drawnEvents)) {
     const block = plot.blocks.find((own) => own.sequence === event.sequence);
     if (!block || xOf(event.stop) - xOf(event.start) < LEAST_PATH) continue;
     const { phases } = sequences[event.sequence], path = event.path();
@@ -104,7 +105,7 @@ function drawSignal(pen) {
     }
     return made;
   }
-  const events = inView(moments.events).filter((event) => xOf(event.stop) - xOf(event.start) > 1);
+  const events = inView(drawnEvents).filter((event) => xOf(event.stop) - xOf(event.start) > 1);
   signal.columns.forEach((values, column) => {
     drawLine(pen, points(values, view.start, view.stop), column ? "#ccc" : "#888", 1);
     for (const { start, stop, sequence } of events) {

@@ -1,4 +1,4 @@
-"""Signs that what was found comes from how the data was recorded, and not from the cells."""
+"""Name sub-millisecond synchrony, whose cause only the raw traces can show."""
 
 from dataclasses import replace
 
@@ -17,16 +17,11 @@ _SHARP = 2 / 3  # of the spikes between the flanks lie in the instant
 _LEAST_UNITS, _INSTANT_SHARE = 5, 0.25  # of the active units fire in it
 _LEAST_INSTANTS = 10  # that are worth a warning when no sequence is made of them
 _TRIED_EVENTS = 200
-_SILENCE = 0.25  # seconds; down states are mostly shorter, or hold a few spikes
-_EXPECTED = 15  # spikes that a silence would hold at the rate of the rest of the time
-_SILENT_SHARE = 0.1  # of the analysed time
-_STRAY_SPIKES, _STRAY_SHARE = 2, 0.2  # so few spikes after so many silences are no recorded stretch
-_MOST_SPIKES = 2_000_000  # that are sorted at once
 
 
-def with_cautions(result: Result, spikes: Spikes) -> Result:
+def with_synchrony_noted(result: Result, spikes: Spikes) -> Result:
     """`spikes` has the result's units, in its order."""
-    notes = (*_synchrony(result, spikes), *_silences(result.epochs, spikes))
+    notes = _synchrony(result, spikes)
     return replace(result, warnings=(*notes, *result.warnings)) if notes else result
 
 
@@ -47,8 +42,8 @@ def _synchrony(result: Result, spikes: Spikes) -> list[str]:
         what = f"Some events (at {listing(np.round(instants, 3), 3)}, in seconds) are"
     return [
         f"{what} sub-millisecond synchrony across units, as a light pulse, a stimulator or "
-        "movement gives. Any order in them means nothing. Look at the raw traces there, and remove "
-        "those spikes or leave those times out with epochs (--epochs)."
+        "movement gives. Look at the raw traces there, and remove those spikes or leave those "
+        "times out with epochs (--epochs)."
     ]
 
 
@@ -76,41 +71,3 @@ def _instants(trains: list[np.ndarray]) -> np.ndarray:
     least = _INSTANT_SHARE * np.count_nonzero(list(map(len, trains)))
     found = starts[(counts >= least) & (counts > _SHARP * around)]
     return found[np.diff(found, prepend=-np.inf) > _INSTANT]
-
-
-def _silences(epochs: np.ndarray, spikes: Spikes) -> list[str]:
-    def spikes_within(spans: np.ndarray) -> np.ndarray:
-        return np.sum([np.diff(train.searchsorted(spans))[:, 0] for train in spikes.times], axis=0)
-
-    if not len(silent := _without_spikes(epochs, spikes)):
-        return []
-    lengths, seconds = np.diff(silent)[:, 0], intervals.total(epochs)
-    # The shortest that counts is unlikely at the rate that remains without it and all longer ones.
-    longest = np.sort(lengths)[::-1]
-    unlikely = longest * spikes_within(epochs).sum() > _EXPECTED * (seconds - longest.cumsum())
-    silent = silent[lengths >= longest[unlikely].min(initial=np.inf)]
-    if (share := intervals.total(silent) / seconds) < _SILENT_SHARE:
-        return []
-    # A population that only rests, as a culture does between bursts, still fires now and then.
-    between = spikes_within(np.c_[silent[:-1, 1], np.nextafter(silent[1:, 0], np.inf)])
-    if (between <= _STRAY_SPIKES).sum() > _STRAY_SHARE * len(silent):
-        return []
-    spans = listing((f"{start:.2f} to {stop:.2f} s" for start, stop in silent), 3)
-    return [
-        f"All units are silent for {share:.0%} of the analysed time, in stretches that look "
-        f"unrecorded ({spans}). If they are, the recorded stretches can pass for events. Give the "
-        "recorded times as epochs (--epochs)."
-    ]
-
-
-def _without_spikes(epochs: np.ndarray, spikes: Spikes) -> np.ndarray:
-    """(n, 2) seconds of long silences. A few units at a time narrow them down."""
-    silent, least = epochs, max(_SILENCE, 2 * (frame_of(spikes) or 0))
-    step = max(_MOST_SPIKES * spikes.n_units // max(spikes.n_spikes, 1), 1)
-    for first in range(0, spikes.n_units, step):
-        times = np.concatenate(spikes.times[first : first + step])
-        edges = np.sort(np.r_[silent.ravel(), times[intervals.contains(silent, times)]])
-        pieces = np.c_[edges[:-1], edges[1:]][np.diff(edges) > least]
-        if not len(silent := pieces[intervals.contains(silent, pieces.mean(1))]):
-            break
-    return silent
