@@ -86,7 +86,7 @@ def test_environment_and_citation_match_the_project():
         if isinstance(d, str)
     ]
     assert {d.replace("pytorch", "torch") for d in conda} == {
-        *project["dependencies"],
+        *(own for own in project["dependencies"] if ";" not in own),
         "pip",
         "python" + project["requires-python"],
     }

@@ -14,9 +14,10 @@ from convseq.adapters.hosts.spikeinterface import recording_of
 from convseq.adapters.labels import is_noise, label_columns, unit_table
 from convseq.adapters.load import as_seconds, spikes_of
 from convseq.analysis.detect import detect_sequences
-from convseq.data.result import COLUMNS, UNMEASURED, Result, chains_of, make_table
+from convseq.data.result import COLUMNS, Result, chains_of
 from convseq.data.settings import Settings
 from convseq.data.stored import checked, pack_chains, unpack_chains
+from convseq.data.upgrades import current_tables
 from convseq.errors import ConvSeqError, require, warn
 
 require("spikeinterface", "spikeinterface")
@@ -254,16 +255,13 @@ def _unpack(data: dict[str, Any]) -> Result:
         _header(data),
         {key: np.array(value[...]) for key, value in data.items() if key != "header"},
     )
-    ids, tables = np.array(header["unit_ids"]), {}
+    ids, parts = np.array(header["unit_ids"]), {}
     for name in COLUMNS.keys() & values.keys():
-        # Format 1 has no alignment, and earlier formats lack some tables' last columns.
-        rows, columns = (
-            values.pop(name),
-            [column for column in COLUMNS[name] if column != "unit_id"],
-        )
-        part = dict.fromkeys(columns, np.nan) | UNMEASURED
-        part |= dict(zip(columns, rows.T, strict=False))
-        tables[name] = make_table(name, [{**part, "unit_id": np.resize(ids, len(rows))}], ids)
+        rows = values.pop(name)
+        columns = [column for column in COLUMNS[name] if column != "unit_id"]
+        part = dict(zip(columns, rows.T, strict=False))  # new columns were added at the end
+        parts[name] = [part | {"unit_id": np.resize(ids, len(rows))}]
+    tables = current_tables(parts, ids, header["format_version"])
     chains = unpack_chains(*(values.pop(name, np.empty(0)) for name in ("chains", "models")))
     notes = tuple(header["warnings"])
     return checked(

@@ -429,7 +429,8 @@ def test_neurosuite_mclust_alf_and_suite2p(tmp_path):
         (tmp_path / f"neurosuite/day.res.{shank}").write_text("100\n200\n300\n")
         (tmp_path / f"neurosuite/day.clu.{shank}").write_text("3\n2\n1\n2\n")
     (tmp_path / "neurosuite/day.xml").write_text(
-        "<acquisitionSystem><samplingRate>200</samplingRate>"
+        "<parameters><acquisitionSystem><samplingRate>200</samplingRate></acquisitionSystem>"
+        "</parameters>"
     )
     assert contents(load_spikes(tmp_path / "neurosuite")) == {"1_2": [0.5, 1.5], "2_2": [0.5, 1.5]}
     for name, kind in (("TT1_1.t", ">u4"), ("TT1_2.t", ">u8")):

@@ -33,8 +33,6 @@ def read(tmp_path, text, **options):
         CLEAN.replace("\n", "\r"),
         CLEAN.replace("\n", "\n\n,\n"),
         CLEAN.upper(),
-        CLEAN.encode("utf-16"),
-        CLEAN.encode("utf-16-le"),
         CLEAN.encode("utf-8-sig"),
         ("Données, rat 3\n" + CLEAN).encode("cp1252"),
         "sep=;\n" + CLEAN.replace(",", ";"),
@@ -69,6 +67,8 @@ def test_tables_as_people_save_them_read_the_same(tmp_path, text):
         ("unit,time\na,1\nb,2\nc,3\nTotal,6", "Line 5 .* footer", None),
         ("time,unit\n#DIV/0!,1\n2.5,1", "'#DIV/0!' on line 2", None),
         ("", "no rows", None),
+        (CLEAN.encode("utf-16"), "Unicode Text", {"encoding": "utf-16"}),
+        (CLEAN.encode("utf-16-le"), "Unicode Text", {"encoding": "utf-16-le"}),
         (b"PK\x03\x04abc", "workbook", None),
     ],
 )

@@ -29,7 +29,7 @@ def test_detect_leaves_its_input_alone_and_the_rest_follow(run, recording, resul
     assert pd.DataFrame(json.loads(out)["events"]).equals(result.events)
     pd.testing.assert_frame_equal(pd.read_csv("tables/units.csv"), result.units)
     assert "average event in phase" in (tmp_path / "recording.convseq.html").read_text()
-    assert run("apply recording.convseq.nwb recording.nwb --epochs 0:30 --speeds -1,1 1.5")[0] == 0
+    assert run("apply recording.convseq.nwb recording.nwb --epochs 0:30 --speeds -1 1 1.5")[0] == 0
     assert convseq.read_nwb("recording.convseq.nwb", "convseq_applied").parameters["speeds"] == [
         -1,
         1,

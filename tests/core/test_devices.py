@@ -109,12 +109,11 @@ def test_the_gpu_kernels_memory_is_bounded():
     assert max(largest) < 1.1 * answer.numel() * 4
 
 
-def test_auto_passes_over_a_device_on_which_the_kernel_fails(monkeypatch):
+def test_a_device_on_which_the_kernel_fails_is_refused(monkeypatch):
     # This build of torch cannot use MPS, as some that report it cannot run embedding_bag there.
     if torch.cuda.is_available() or torch.backends.mps.is_available():
         pytest.skip("this machine has a GPU")
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
-    assert runner.choose_device.__wrapped__("auto").type == "cpu"
     with pytest.raises(convseq.ConvSeqError, match="cannot run on 'mps'"):
         runner.choose_device.__wrapped__("mps")
 

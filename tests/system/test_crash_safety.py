@@ -4,70 +4,51 @@ import errno
 import itertools
 import os
 import shutil
-import signal
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 import pynwb
 import pytest
+from kills import CAN_FORK, interrupt, killed_at, rewrite
 
 from convseq import ConvSeqError, load_spikes, read_nwb, write_nwb
 from convseq.system import transaction
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
-CHANGING_CALLS = ("write", "fsync", "replace", "unlink", "ftruncate")
 
 
 @pytest.fixture(params=["copy", "journal"])
 def strategy(request, monkeypatch):
+    if request.param == "copy" and sys.platform == "win32":
+        pytest.skip("Windows cannot replace an open file")
     monkeypatch.setattr(transaction, "COPY_LIMIT", 2**30 if request.param == "copy" else 0)
     return request.param
 
 
-def interrupt(patch, point, disaster):
-    """Strike at the given call that changes the disk, after half of it if it is a write."""
-    counter, real = itertools.count(), {name: getattr(os, name) for name in CHANGING_CALLS}
-
-    def wrap(name):
-        def call(*args, **kwargs):
-            if next(counter) == point:
-                if name == "write":
-                    real[name](args[0], args[1][: len(args[1]) // 2])
-                disaster(name)
-            return real[name](*args, **kwargs)
-
-        return call
-
-    for name in CHANGING_CALLS:
-        patch.setattr(os, name, wrap(name))
-
-
-def killed_at(point, job):
-    if (pid := os.fork()) == 0:
-        try:
-            interrupt(pytest.MonkeyPatch(), point, lambda _: os.kill(os.getpid(), signal.SIGKILL))
-            job()
-            os._exit(0)
-        finally:
-            os._exit(1)
-    status = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
-    assert status in (0, -signal.SIGKILL)
-    return status != 0
+def writing(result, path):
+    """The write as a job. A spawned process is given its bytes, to spare it the slow imports."""
+    if CAN_FORK:
+        return partial(write_nwb, result, path, overwrite=True)
+    old = path.read_bytes()
+    write_nwb(result, path, overwrite=True)
+    new = path.read_bytes()
+    path.write_bytes(old)
+    return partial(rewrite, path, new)
 
 
 @pytest.mark.parametrize("replacing", [False, True])
 def test_a_kill_at_every_point(result, recording, simulation, strategy, replacing):
     if replacing:
         write_nwb(replace(result, warnings=("earlier",)), recording)
-    old, outcomes = recording.read_bytes(), []
+    old, outcomes, job = recording.read_bytes(), [], writing(result, recording)
     for point in itertools.count():
         recording.write_bytes(old)
-        if not killed_at(point, lambda: write_nwb(result, recording, overwrite=True)):
+        if not killed_at(point, job):
             break
         if strategy == "journal":
-            killed_at(
-                point % 4, lambda: transaction.recover(recording)
-            )  # recovery can be killed too
+            killed_at(point % 4, partial(transaction.recover, recording))  # that can be killed too
             assert load_spikes(recording).n_spikes == simulation.spikes.n_spikes
         outcomes.append(recording.read_bytes() == old)
         assert outcomes[-1] or read_nwb(recording) == result
@@ -85,7 +66,7 @@ def test_a_full_disk_at_every_point(result, recording, strategy):
         recording.write_bytes(old)
         try:
             with pytest.MonkeyPatch.context() as patch:
-                interrupt(patch, point, full)
+                interrupt(patch.setattr, point, full)
                 write_nwb(result, recording)
         except ConvSeqError as error:
             refusals += 1
@@ -99,7 +80,7 @@ def test_a_full_disk_at_every_point(result, recording, strategy):
 def test_a_journal_is_not_applied_to_a_replaced_file(result, recording, tmp_path, monkeypatch):
     monkeypatch.setattr(transaction, "COPY_LIMIT", 0)
     write_nwb(result, other := tmp_path / "other.nwb")
-    assert killed_at(6, lambda: write_nwb(result, recording))
+    assert killed_at(8, writing(result, recording))
     shutil.copy(other, recording)
     with pytest.raises(ConvSeqError, match="changed or replaced"):
         read_nwb(recording)
@@ -114,6 +95,7 @@ def test_writers_take_turns(result, recording, strategy):
     )
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no modes")
 def test_links_and_permissions_survive(result, recording, tmp_path):
     recording.chmod(0o640)
     (tmp_path / "soft.nwb").symlink_to(recording)
@@ -124,6 +106,7 @@ def test_links_and_permissions_survive(result, recording, tmp_path):
     assert read_nwb(tmp_path / "hard.nwb", "second") == result
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="its files are not sparse")
 def test_a_100_gb_file_is_not_copied(result, recording):
     os.truncate(recording, 100 * 10**9)  # sparse
     inode = recording.stat().st_ino

@@ -12,6 +12,7 @@ import pandas as pd
 from convseq.adapters.load import as_seconds
 from convseq.adapters.tables.epochs import are_columns, epochs_in
 from convseq.data import intervals
+from convseq.data.raster import check_rates
 from convseq.data.spikes import Spikes, with_notes
 from convseq.errors import ConvSeqError, listing
 
@@ -24,16 +25,28 @@ def with_epochs(spikes: Spikes, epochs: Any) -> tuple[Spikes, np.ndarray | None]
         named: dict[str, Any] = {}
         for name, part in parts.items():
             spikes, named[str(name)] = with_epochs(spikes, [] if part is None else part)
-        spikes = replace(spikes, named_epochs=named)
-        rows = np.concatenate(list(named.values()))
-    elif (rows := _table(spikes, epochs)) is None:
-        rows = as_seconds(epochs)
-    elif unknown := int(np.isnan(rows).any(1).sum()):
-        note = f"{unknown:,} of the {len(rows):,} epochs have no start or stop, and were left out."
-        spikes, rows = with_notes(spikes, [note]), rows[~np.isnan(rows).any(1)]
+        return replace(spikes, named_epochs=named), intervals.tidy(
+            np.concatenate([*named.values()])
+        )
+    table = _table(spikes, epochs)
+    unknown = np.isnan(table).any(1) if table is not None else np.zeros(0, bool)
+    rows = as_seconds(epochs) if table is None else table[~unknown]
     if not len(tidied := intervals.tidy(rows)):
         raise ConvSeqError("The epochs hold no time. Give at least one (start, stop) in seconds.")
-    return spikes, tidied
+    if table is not None:  # bare numbers are the way to insist on an implausible span
+        check_rates(spikes, tidied)
+    rows = np.array(rows, np.float64, ndmin=2)
+    empty = int((rows[:, 0] == rows[:, 1]).sum())
+    outside = (tidied[:, 0] > spikes.epochs[-1, 1]) | (tidied[:, 1] < spikes.epochs[0, 0])
+    changes = {
+        "have no start or stop, and were left out": int(unknown.sum()),
+        "have no length, and were left out": empty,
+        "overlap an earlier one, and were joined to it": len(rows) - empty - len(tidied),
+        "lie outside the recording": int(outside.sum()),
+    }
+    total = len(rows) + int(unknown.sum())
+    notes = [f"{n:,} of the {total:,} epochs {what}." for what, n in changes.items() if n]
+    return with_notes(spikes, notes), tidied
 
 
 def _parts(spikes: Spikes, epochs: Any) -> Mapping[Any, Any]:
@@ -57,7 +70,7 @@ def _table(spikes: Spikes, epochs: Any) -> Any:
         return spikes.named_epochs[epochs]
     if isinstance(epochs, (str, os.PathLike)):
         if os.path.isfile(path := Path(os.path.expanduser(epochs))):
-            return epochs_in(path)
+            return epochs_in(path, spikes)
         try:
             spans = (part.split(":") for part in str(epochs).split(","))
             return np.array([[float(start), float(stop)] for start, stop in spans])
@@ -68,7 +81,7 @@ def _table(spikes: Spikes, epochs: Any) -> Any:
                 f"{names}."
             ) from None
     if isinstance(epochs, pd.DataFrame):
-        return epochs_in(epochs)
+        return epochs_in(epochs, spikes)
     if hasattr(epochs, "durations"):  # Neo
         return np.c_[(starts := as_seconds(epochs.times)), starts + as_seconds(epochs.durations)]
     if hasattr(epochs, "start_time"):  # NWB

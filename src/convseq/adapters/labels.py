@@ -14,11 +14,13 @@ from convseq.data.summary import counted
 from convseq.errors import ConvSeqError, listing
 
 _LABEL = re.compile(
-    r"(cluster|unit|phy|manual)?(quality|group)|.*(label|labels|unittype|prediction|curation)"
+    r"(cluster|unit|phy|manual)?(group|status)|.*(quality|labels?|unittype|prediction|curation)"
 )
 _ACCEPTED = re.compile(r"iscell|(is)?accepted|(is)?valid(roi|cell)?")
-_REJECTED = re.compile(r"(is)?(noise|artifact|artefact|rejected)")
-_NOISE = ("noise", "artifact", "artefact", "rejected")
+_REJECTED = re.compile(r"(is)?(noise|artifact|artefact|rejected|excluded?)")
+_NOISE = (
+    r"(?<![a-z])(?<!no.)(?<!no[nt].)(?<!low.)(?:noise|art[ie]facts?|reject(?:ed)?)(?![a-z]|.free)"
+)
 _UNLABELLED = ("", "unsorted", "nan", "none")
 
 
@@ -63,9 +65,9 @@ def is_noise(metadata: pd.DataFrame) -> np.ndarray:
             marks = ["0", "0.0", "false"] if _ACCEPTED.fullmatch(name) else ["1", "1.0", "true"]
             rejected |= words.isin(marks).to_numpy()
         elif name == "quality" or any(words is own for own in by_hand):
-            rejected |= words.isin(_NOISE).to_numpy()
+            rejected |= words.str.contains(_NOISE).to_numpy(bool)
         else:
-            judged |= words.isin(_NOISE).to_numpy()
+            judged |= words.str.contains(_NOISE).to_numpy(bool)
     answer: np.ndarray = rejected | (judged & ~curated)
     return answer
 

@@ -19,6 +19,7 @@ from convseq.data.options import checked_reading
 from convseq.data.raster import Raster, as_spikes
 from convseq.data.spikes import Spikes, origin_of, take_units, with_origin
 from convseq.errors import ConvSeqError, listing, warn
+from convseq.system.folders import matches
 
 _HOSTS = {
     "pynwb": "nwb.read:from_container",
@@ -28,6 +29,7 @@ _HOSTS = {
     "neo": "hosts.neo:from_neo",
     "h5py": "nwb.read:from_open_file",
 }
+_DEEPEST = 3  # folders, as in SpikeGLX's run_g0/run_g0_imec0/kilosort4
 _VENDOR = "hosts.neo:from_vendor_file"
 _SUFFIXES = {
     **dict.fromkeys((".plx", ".nex"), _VENDOR),
@@ -81,7 +83,8 @@ def load_spikes(
     time_unit
         "s", "ms", "us", "ns", "min" or "h", for plain numbers. The default is seconds.
     sampling_frequency
-        In Hz, for times that are sample numbers. For a matrix, its columns per second.
+        In Hz, for times that are sample numbers. For a matrix or a series, its frames per second.
+        It replaces any rate that the source states.
     table, series
         NWB: the name or path of the Units table or RoiResponseSeries, if there are several. A list
         reads several probes or planes together; ids that clash get their table's name.
@@ -98,7 +101,8 @@ def load_spikes(
         Units that are numbered within a channel take both, as in ``"channel,unit"``. With a
         `layout`, 0 says that each unit's first number is its id.
     encoding, decimal
-        Text tables: the encoding and the decimal mark, if the file leaves them ambiguous.
+        Text tables, those of epochs too: the encoding, by default UTF-8, and the decimal mark if
+        the file leaves it ambiguous.
     include_noise
         True keeps the clusters that are labelled noise, and the ROIs that were rejected.
     layout
@@ -160,6 +164,7 @@ def read(source: Any, given: Mapping[str, Any], defaults: Mapping[str, Any]) -> 
         for own in (given, defaults)
     )
     reading = Reading(given, defaults)
+    reading.option("encoding"), reading.option("decimal")  # a file of epochs may need them
     try:
         if isinstance(source, (str, os.PathLike)):
             reading.facts["path"] = str((source := _existing(source)).resolve())
@@ -199,16 +204,29 @@ def _from_path(path: Path, reading: Reading) -> Spikes:
     if is_zarr and not saved_sortings.is_saved_sorting(path):
         return _call("nwb.read:from_path", path, reading)
     formats = [name for name, (find, _) in _FOLDERS.items() if find(path)]
-    inner = sorted({f.name for f in path.glob("*/") if phy.find_folder(f)} - {"sorter_output"})
     if formats:
+        inner = _sortings_in(path, "*/")
         name = reading.choose("formats", None, *([own] for own in formats), inner)
         return _call(_FOLDERS[name][1], path, reading)
     try:
         return _call(_SUFFIXES.get(path.suffix.lower() * path.is_file(), _VENDOR), path, reading)
     except ConvSeqError:
-        if not inner:
+        depths = (_sortings_in(path, "*/" * depth) for depth in range(1, _DEEPEST + 1))
+        if not (inner := next(filter(None, depths), [])):
             raise
-    return phy.from_phy(path / reading.choose("folders of a sorter", None, inner), reading)
+    return _from_path(path / reading.choose("folders of a sorter", None, inner), reading)
+
+
+def _sortings_in(path: Path, pattern: str) -> list[str]:
+    folders = (
+        own for own in matches(path, pattern) if own.is_dir() and own.name != "sorter_output"
+    )
+    finders = [
+        find for find, _ in _FOLDERS.values() if find not in (alf.times_files, suite2p.planes_in)
+    ]
+    return [
+        own.relative_to(path).as_posix() for own in folders if any(find(own) for find in finders)
+    ]
 
 
 def _existing(source: str | os.PathLike[str]) -> Path:

@@ -79,6 +79,10 @@ def mentions_time(name: str) -> bool:
     return any(w.startswith("time") or _UNIT_ANYWHERE.fullmatch(w) for w in words(name))
 
 
+def is_time_unit(text: str) -> bool:
+    return any(re.fullmatch(form, plain(text)) for form in _TIME_UNITS.values())
+
+
 def stated_unit(name: str) -> str | None:
     """The unit of time in a name such as "time (ms)"; "unknown" if its brackets hold another."""
     whole, bracket = TIME.fullmatch(plain(name)), re.search(r"[(\[]([^)\]]+)[)\]]", name)

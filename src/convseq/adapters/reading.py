@@ -76,6 +76,8 @@ class Reading:
                 f"{name!r} is not in seconds. Give {flag('sampling_frequency')}, its ticks per "
                 f"second, or {flag('time_unit')}."
             )
+        if rate:
+            self.facts["sample_rate"] = float(rate)
         scale = (
             f"counted at {rate:.10g} Hz" if rate else f"in {unit}" if unit else "taken as seconds"
         )

@@ -29,14 +29,21 @@ def timing_errors(spikes: Spikes) -> np.ndarray:
     if (frame := frame_of(spikes)) is None:  # a sorter may time each waveform by another part of it
         return np.full(spikes.n_units, max(_TWICE, resolution_of(spikes)) / 2)
     # Where a transient fills a run of frames, a brighter cell has a longer run and a later mean.
-    filled = np.array([(np.diff(train) > frame / 2).sum() + 1 for train in spikes.times])
-    runs = np.array([(np.diff(train) > 1.5 * frame).sum() + 1 for train in spikes.times])
     n_frames = np.ptp(spikes.epochs) / frame + 1
-    by_chance = n_frames / np.maximum(n_frames - filled, 1)
-    delay = frame * np.maximum(filled / runs - by_chance, 0) / 2
+    delay = frame * np.array([_frames_into_run(train / frame, n_frames) for train in spikes.times])
     common = _FRAME_ERROR * frame + _RISE_ERROR * origin_of(spikes).get("rise_spread", 0.0)
     errors: np.ndarray = max(common, _TWICE / 2) + np.abs(delay - np.median(delay))
     return errors
+
+
+def _frames_into_run(frames: np.ndarray, n_frames: float) -> float:
+    """How far a filled frame lies from the start of its run on average, beyond chance."""
+    if not len(filled := frames[np.diff(frames, prepend=-np.inf) > 0.5]):
+        return 0.0
+    starts = np.maximum.accumulate(
+        np.where(np.diff(filled, prepend=-np.inf) > 1.5, filled, -np.inf)
+    )
+    return max(float((filled - starts).mean()) - len(filled) / max(n_frames - len(filled), 1), 0)
 
 
 def on_grid(spikes: Spikes, finest: float) -> Spikes:

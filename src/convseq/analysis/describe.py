@@ -4,12 +4,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
 
 from convseq.core.kernel.timeline import Recording
 from convseq.core.model.chain import MIN_MEMBERS, Chain, resampled
 from convseq.core.model.holdout import MIN_WINDOWS, n_windows
-from convseq.core.model.scene import STEPS_PER_WINDOW
 from convseq.core.model.timing import Template
 from convseq.core.search.method import Sequence
 from convseq.core.search.proposals.partners import triggers_of
@@ -17,8 +15,9 @@ from convseq.data.alignment import StoredChain
 from convseq.data.nesting import containers
 from convseq.data.options import Options
 from convseq.data.raster import Raster, bin_counts
-from convseq.data.result import UNMEASURED, Result, chains_of, make_table
+from convseq.data.result import Result, chains_of, make_table
 from convseq.data.spikes import rows_in_source
+from convseq.data.upgrades import chains_from_bumps
 
 _MISSED = 0.01  # the chance that a sequence of the stated size has no unit to start from
 _FILTER_BINS = 100  # in each sequence's own window, when the windows were not given
@@ -27,7 +26,8 @@ _FILTER_BINS = 100  # in each sequence's own window, when the windows were not g
 def _unscanned(
     raster: Raster, sequences: list[dict[str, Any]], units: list[dict[str, Any]], **fields: Any
 ) -> Result:
-    ids, blank = raster.unit_ids, {"n_events": 0, "threshold": np.nan, **UNMEASURED}
+    ids, blank = raster.unit_ids, dict[str, Any](n_events=0, within=-1)
+    blank |= dict.fromkeys(("threshold", "bits", "replay_p_value"), np.nan)
     rows = [{"sequence": [k], **blank, **row} for k, row in enumerate(sequences)]
     return Result(
         sequences=make_table("sequences", rows, ids),
@@ -190,20 +190,7 @@ def _paces(result: Result) -> np.ndarray:
 
 
 def _fitted_chains(result: Result) -> list[StoredChain]:
-    """Format 1 kept none, and described each member by a Gaussian bump."""
-    if chains := chains_of(result):
-        return list(chains)
-    made, units = [], result.units
-    for k, duration in enumerate(result.sequences["duration"]):
-        own = units[units["sequence"] == k]
-        latency, jitter, size, member = (
-            own[[name]].to_numpy() for name in ("latency", "jitter", "spikes_per_event", "member")
-        )
-        onset = 2 * float(np.median(jitter[member] if member.any() else jitter))
-        edges = np.linspace(-onset, duration + onset, STEPS_PER_WINDOW + 1)
-        excess = np.diff(ndtr((edges - latency) / jitter)) * size * member
-        made.append(StoredChain(excess, edges[1] - edges[0], onset))
-    return made
+    return list(chains_of(result)) or chains_from_bumps(result)
 
 
 def templates_of(result: Result, raster: Raster) -> dict[int, Template]:

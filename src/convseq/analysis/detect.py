@@ -90,7 +90,7 @@ def detect_sequences(
     seed
         The same seed gives the same result on the CPU.
     device
-        "auto", "cpu", "cuda", "cuda:1" or "mps".
+        "cpu", "cuda", "cuda:1" or "mps". "auto" is the CPU.
     progress
         Whether to show progress. None shows it on a terminal or in a notebook.
     settings
@@ -116,6 +116,9 @@ def detect_sequences(
          "filters": filters, "steps": steps, "alpha": alpha, "seed": seed,
          "settings": Settings() if settings is None else settings}
     )  # fmt: skip
+    for name in ("diversity_weight", "stop_after_peaks") if method == "refined" else ():
+        if getattr(choices["settings"], name) != getattr(Settings(), name):
+            raise ConvSeqError(f'{name} is a setting of method="published" alone. Leave it out.')
     with Runner(device, progress, client) as runner:
         runner.say("Reading")
         job = _prepare(

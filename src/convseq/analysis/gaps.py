@@ -64,7 +64,7 @@ def _gaps(epochs: np.ndarray, spikes: Spikes) -> np.ndarray:
 
 def _tapers(stretches: np.ndarray, spikes: Spikes) -> bool:
     """Whether activity builds up and dies down, as a wave's does. A recording is cut off."""
-    edges = np.linspace(*stretches.T, _PARTS + 1, axis=1)
+    edges = np.linspace(stretches[:, 0], stretches[:, 1], _PARTS + 1, axis=1)
     edges[:, 0] = np.nextafter(edges[:, 0], np.inf)  # a stretch always opens with a spike
     active = np.sum([(np.diff(train.searchsorted(edges)) > 0).sum(0) for train in spikes.times], 0)
     return bool(max(active[0], active[-1]) < _TAPERED * np.median(active))

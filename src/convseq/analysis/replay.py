@@ -11,7 +11,7 @@ from scipy.stats import gmean
 from convseq.analysis import scan
 from convseq.analysis.excess import Counter, sequence_p_values
 from convseq.analysis.scan import Scanning
-from convseq.analysis.sustained import are_sustained
+from convseq.analysis.sustained import LONGEST_BURST, are_sustained
 from convseq.core.kernel.timeline import Recording
 from convseq.core.model.timing import Template
 from convseq.core.scan.bursts import find_bursts
@@ -56,18 +56,18 @@ def scan_replays(
     Short epochs that the user has `chosen`, such as ripples, are bursts whatever surrounds them.
     """
     options, runner, sequences = job.options, job.runner, fit.sequences
-    runner.enter("Finding bursts", 0)
+    runner.enter("Finding bursts", 0, 0.05)
     spans, readers, n_sustained = _readers(fit, templates, job, spikes, chosen)
     scan.note_lost(sequences, templates, job)
     if assemblies := np.flatnonzero(sequences["significant"] & ~ordered(fit)).tolist():
         job.notes.append(f"Sequences {assemblies} have no order to replay, and were not sought.")
-    runner.enter("Testing each burst", 0.05)
-    found = runner.map(partial(_read, options.seed, 0), readers.items())
+    runner.enter("Testing each burst", 0.05, 0.3)
+    found = runner.map(partial(_read, options.seed, 0, 1 / max(len(readers), 1)), readers.items())
     rows = _judged(found, options.alpha)
     seconds = job.seconds(spans, spans[:, 0])
     counter = Counter(rows, seconds, periods_of(spikes), list(readers), options.alpha)
 
-    runner.enter("Testing them with the units' names shuffled", 0.3)
+    runner.enter("Testing them with the units' names shuffled", 0.3, 0.95)
     shuffles = range(1, max(options.settings.surrogates, _LEAST_SHUFFLES) + 1)
     counts, scores = zip(
         *runner.map(partial(_shuffled, readers, counter, options), shuffles), strict=True
@@ -77,7 +77,7 @@ def scan_replays(
     sequences["replay_p_value"] = sequences["sequence"].map(sequence_p_values(replay)).astype(float)
     rows, parameters = counter.with_verdicts(rows, replay), fit.parameters | {"replay": replay}
 
-    runner.enter("Tracing the events", 0.95)
+    runner.enter("Tracing the events", 0.95, 1)
     found_events, passed = {}, stats.event_rows(rows, options.alpha)
     for k, reader in readers.items():
         null = Chance(np.sort(np.concatenate([own[k] for own in scores])), len(shuffles))
@@ -105,7 +105,8 @@ def _readers(
         members = np.flatnonzero(member[list(speeds)].any(0))
         bursts, whole = find_bursts(job.recording, members, lengths)
         if max(gmean(np.abs(own)) for own in speeds.values()) >= _COMPRESSED:
-            sustained = (np.diff(bursts)[:, 0] > lengths.max()) | are_sustained(
+            longest = max(lengths.max(), LONGEST_BURST / job.raster.bin_size)
+            sustained = (np.diff(bursts)[:, 0] > longest) | are_sustained(
                 [spikes.times[unit] for unit in members],
                 job.seconds(bursts, bursts[:, 0]),
                 intervals.total(spikes.epochs),
@@ -140,10 +141,11 @@ def _reader(
     return replace(reader, scored=numbers[reader.scored])
 
 
-def _read(seed: int, shuffle: int, task: tuple[int, Reader]) -> dict[str, np.ndarray]:
+def _read(seed: int, shuffle: int, share: float, task: tuple[int, Reader]) -> dict[str, np.ndarray]:
     """The columns of one sequence's bursts. Shuffle 0 leaves the names as they are."""
     (k, reader), rng = task, np.random.default_rng([seed, shuffle, task[0]])
-    own = reader.shuffled(rng).read(_ENOUGH_SHUFFLED, rng) if shuffle else reader.read(_ENOUGH, rng)
+    reader = reader.shuffled(rng) if shuffle else reader
+    own = reader.read(_ENOUGH_SHUFFLED if shuffle else _ENOUGH, rng, share)
     columns = {
         "burst": reader.scored,
         "sequence": np.full(len(reader.scored), k),
@@ -167,7 +169,8 @@ def _shuffled(
     readers: dict[int, Reader], counter: Counter, options: Options, shuffle: int
 ) -> tuple[list[int], dict[int, np.ndarray]]:
     """With the names shuffled: the counts, and each sequence's scores."""
-    found = [_read(options.seed, shuffle, task) for task in readers.items()]
+    share = 1 / max(len(readers) * options.settings.surrogates, 1)
+    found = [_read(options.seed, shuffle, share, task) for task in readers.items()]
     rows = _judged(found, options.alpha)
     scores = {k: own["score"][own["score"] > 0] for k, own in zip(readers, found, strict=True)}
     return counter(rows), scores

@@ -126,8 +126,8 @@ def scan_refined(fit: Result, templates: dict[int, Template], job: Scanning) -> 
     widths = sorted({template.width for template in templates.values()})
     pool, rows = job.response_rows(power_of_two(min(widths, default=0) / _ROWS_PER_WINDOW))
     responses = np.zeros((len(rows), len(significant)), np.float32)
+    job.runner.enter("Finding and testing events", 0 if options.applied else 0.85, 1)
     for width in widths:
-        job.runner.say("Finding and testing events")
         scene = scene_of(job.recording, width, job.runner.device_name)
         group = {k: template for k, template in templates.items() if template.width == width}
         for k, template in group.items():

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 FLANK = 0.5  # seconds; several theta cycles, in which an animal stays within a place field
+LONGEST_BURST = 0.75  # seconds, unless slower replay is sought
 MOST_IN_FLANK = 0.25  # of a burst's rate
 
 

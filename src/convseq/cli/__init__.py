@@ -38,12 +38,24 @@ def main(argv: Sequence[str] | None = None) -> int:
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 1
-        except (ConvSeqError, OSError) as error:
+        except BaseException as error:
+            if _is_interruption(error):
+                print("convseq: interrupted", file=sys.stderr, flush=True)
+                if argv is None:  # Python would wait for a thread that is still compiling
+                    sys.stdout.flush()
+                    os._exit(130)
+                return 130
+            if not isinstance(error, (ConvSeqError, OSError)):
+                raise
             print("convseq: error:", " ".join(str(error).split()), file=sys.stderr)
             return 1
-        except KeyboardInterrupt:
-            print("convseq: interrupted", file=sys.stderr)
-            return 130
+
+
+def _is_interruption(error: BaseException | None) -> bool:
+    """Ctrl-C within Numba or HDF5 comes out as the cause of another error."""
+    return error is not None and (
+        isinstance(error, KeyboardInterrupt) or _is_interruption(error.__context__)
+    )
 
 
 def _collect_less() -> None:

@@ -71,8 +71,7 @@ def apply(arguments: Namespace) -> int:
             f"{arguments.name!r} in {target} is the fit that is being applied, so it is not "
             "replaced. Choose another name (--name)."
         )
-    speeds: Any = arguments.speeds and [speed for group in arguments.speeds for speed in group]
-    speeds = "replay" if speeds == ["replay"] else speeds
+    speeds: Any = "replay" if arguments.speeds == ["replay"] else arguments.speeds
     with display(None) as bar:
         spikes, (outputs,) = _prepare(arguments, bar, fit)
         result = apply_sequences(

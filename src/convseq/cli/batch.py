@@ -8,18 +8,19 @@ from convseq.cli.jobs import check_summary, plan, run, write_summary
 from convseq.cli.parser import fitting_options, reading_options
 from convseq.data import summary
 from convseq.errors import ConvSeqError
+from convseq.system.folders import spelling
 
 
 def batch(arguments: Namespace) -> int:
     folder = arguments.output_dir
     table = arguments.summary or (folder or Path()) / "convseq-summary.csv"
-    # A Windows shell leaves patterns as they are.
+    # A Windows shell leaves patterns as they are, and means nothing by a bracket.
     given = [
         Path(m)
         for f in arguments.files
-        for m in ([] if f.exists() else sorted(glob(str(f)))) or [f]
+        for m in ([] if f.exists() else sorted(glob(str(f).replace("[", "[[]")))) or [f]
     ]
-    files = [file for file in given if file.resolve() != table.resolve()]
+    files = [file for file in given if spelling(file) != spelling(table)]
     check_summary(table, files)
     jobs = plan(
         files, folder, reading_options(arguments), fitting_options(arguments), arguments.overwrite
@@ -31,7 +32,7 @@ def batch(arguments: Namespace) -> int:
     rows = []
     for row in run(jobs, arguments.workers, arguments.scheduler):
         rows.append(row)
-        write_summary(rows, table)
+        table = write_summary(rows, table)
         outcome = (
             row["message"]
             if row["status"] == "failed"

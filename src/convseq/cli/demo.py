@@ -1,5 +1,6 @@
 """``convseq demo``."""
 
+import io
 from argparse import Namespace
 
 import numpy as np
@@ -10,6 +11,7 @@ from convseq.adapters.nwb.store import read_nwb, write_nwb
 from convseq.analysis.detect import detect_sequences
 from convseq.data.settings import whole_number
 from convseq.report.page import write_report
+from convseq.system.outputs import write_whole
 
 
 def demo(arguments: Namespace) -> int:
@@ -44,7 +46,8 @@ def demo(arguments: Namespace) -> int:
     plots.sorted_rasters(
         result, simulation.spikes, axes=figure.subplots(4, height_ratios=[2, 2, 2, 1])
     )
-    figure.savefig(image, dpi=110)
+    figure.savefig(drawn := io.BytesIO(), dpi=110)
+    write_whole(image, drawn.getvalue())
     write_report(result, page)
     print(f"\nResult stored in {recording}\nFigure in {image}\nReport in {page}")
     return 0

@@ -6,8 +6,11 @@ import os
 import re
 import tempfile
 import warnings
+from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +23,9 @@ from convseq.analysis.detect import detect_sequences
 from convseq.cli import cluster
 from convseq.data.result import Result, session_of_result
 from convseq.data.spikes import Spikes
-from convseq.errors import ConvSeqError, ConvSeqWarning
+from convseq.errors import ConvSeqError, ConvSeqWarning, warn
 from convseq.system import outputs
+from convseq.system.folders import is_litter, matches, spelling
 
 _COLUMNS = [
     "file",
@@ -65,12 +69,12 @@ def plan(
     paths = [
         path
         for path in dict.fromkeys(Path(os.path.abspath(s)) for s in sources)
-        if not path.name.endswith(".convseq.nwb")
+        if not (path.name.lower().endswith(".convseq.nwb") or is_litter(Path(path.name)))
     ]
     targets = [default_output(path, folder and folder.absolute()) for path in paths]
-    jobs = []
+    jobs, uses = [], Counter(map(spelling, targets))
     for path, output in zip(paths, targets, strict=True):
-        if targets.count(output) > 1:  # such as day1/phy and day2/phy
+        if uses[spelling(output)] > 1:  # such as day1/phy and day2/phy
             tag = hashlib.sha256(os.fsencode(path)).hexdigest()[:8]
             output = output.with_name(output.name.replace(".convseq.nwb", f"-{tag}.convseq.nwb"))
         jobs.append(Job(path, output, reading, options, overwrite))
@@ -85,6 +89,8 @@ def run(jobs: list[Job], workers: int | None, scheduler: str | None) -> Iterator
             yield _analyse(job)
         else:
             waiting.append(job)
+    if workers is None and jobs[0].options.get("device", "auto") not in ("auto", "cpu"):
+        workers = 1  # each would take its own share of the GPU's memory
     for job, row in (
         cluster.each(_analyse_on_worker, waiting, workers, scheduler) if waiting else ()
     ):
@@ -112,18 +118,26 @@ def save(result: Result, target: Path, name: str, overwrite: bool, source: Path)
         raise ConvSeqError(f"{error} {where}") from error
 
 
-def write_summary(rows: list[dict[str, Any]], path: Path) -> None:
+def write_summary(rows: list[dict[str, Any]], path: Path) -> Path:
+    """Where the summary went: beside `path`, if that has been edited or is held open."""
     table = pd.DataFrame(rows, columns=_COLUMNS, dtype=object).sort_values("file")
-    outputs.write_tables(
-        {path: table.astype({name: "Int64" for name in _COLUMNS if name.startswith("n_")})}
-    )
+    table = table.astype({name: "Int64" for name in _COLUMNS if name.startswith("n_")})
+    try:
+        check_summary(path, [])
+    except ConvSeqError:
+        others = (path.with_stem(f"{path.stem}-{number}") for number in count(2))
+        spare = next(other for other in others if not os.path.lexists(other))
+        warn([f"{path} was edited or is open elsewhere, so the summary goes on in {spare}."])
+        path = spare
+    outputs.write_tables({path: table})
+    return path
 
 
 def check_summary(path: Path, inputs: list[Path]) -> None:
     """Refuse to replace anything but an earlier summary."""
     outputs.check_file(
         path,
-        outputs.table_proof("a batch summary", _COLUMNS),
+        outputs.table_proof("a batch summary"),
         True,
         inputs,
         "Choose another with --summary.",
@@ -149,9 +163,7 @@ def _analyse(job: Job) -> dict[str, Any]:
             earlier = read_nwb(job.output, "convseq")
             # Another day's file can have this one's name, size and time of change.
             moved = session_of_result(earlier).path != str(job.source.resolve())
-            stored = earlier.parameters.get("batch_stamp")
-            # Format 2 stamped some single files together with their neighbours.
-            current = stored == stamp or stored in (_stamp(job, widely=True), _earlier_stamp(job))
+            current = earlier.parameters.get("batch_stamp") == stamp
             if moved or not current:
                 check_target(job.output, "convseq", True, _read(job))
             if not current:
@@ -171,7 +183,7 @@ def _analyse(job: Job) -> dict[str, Any]:
         return _row(job, "failed", message=f"{cause}{error}")
 
 
-def _files(job: Job, *, widely: bool = False) -> list[Path]:
+def _files(job: Job) -> list[Path]:
     """All that the input may be read from: a folder's whole tree, or a file with its companions."""
     source, files, seen = job.source, [], set()
     if source.is_dir():
@@ -181,8 +193,9 @@ def _files(job: Job, *, widely: bool = False) -> list[Path]:
                 c for c in sorted(children) if os.path.realpath(Path(folder, c)) not in seen
             ]
             files += [Path(folder, name) for name in names]
+        files = [file for file in files if not is_litter(file.relative_to(source))]
     else:
-        files = [source] if is_whole_file(source) and not widely else list(source.parent.glob("*"))
+        files = [source] if is_whole_file(source) else matches(source.parent, "*")
     ours = re.compile(r"convseq|^phy\.log$")
     files = [f for f in files if f == source or not (ours.search(f.name) or ".phy" in f.parts)]
     return sorted(
@@ -190,33 +203,17 @@ def _files(job: Job, *, widely: bool = False) -> list[Path]:
     )
 
 
-def _digest(job: Job, inputs: list[Any]) -> str:
-    options = {key: value for key, value in job.options.items() if key != "device"}
-    return hashlib.sha256(
-        json.dumps([inputs, job.reading, options], sort_keys=True).encode()
-    ).hexdigest()[:16]
-
-
-def _stamp(job: Job, *, widely: bool = False) -> str:
+def _stamp(job: Job) -> str:
     """What a finished result depends on: the options, and the input's sizes and times of change."""
-    root = job.source.parent
-    return _digest(
-        job,
-        [
-            (os.path.relpath(f, root), f.stat().st_size, f.stat().st_mtime_ns)
-            for f in _files(job, widely=widely)
-        ],
-    )
-
-
-def _earlier_stamp(job: Job) -> str:
-    """The stamp of a result in format 1. It saw few files, so none may be newer than that."""
-    if any(file.stat().st_mtime > job.output.stat().st_mtime for file in _files(job)):
-        return ""
-    files = sorted(job.source.glob("*.[nt][ps][yv]")) if job.source.is_dir() else [job.source]
-    return _digest(
-        job, [(f.name, f.stat().st_size, int(f.stat().st_mtime)) for f in files if f.exists()]
-    )
+    inputs = []
+    for file in _files(job):
+        name = str(file)
+        with suppress(ValueError):  # on Windows, no relative path leads to another drive
+            name = os.path.relpath(file, job.source.parent)
+        inputs.append((name, file.stat().st_size, file.stat().st_mtime_ns))
+    options = {key: value for key, value in job.options.items() if key != "device"}
+    text = json.dumps([inputs, job.reading, options], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 def _row(job: Job, status: str, result: Result | None = None, message: str = "") -> dict[str, Any]:

@@ -28,7 +28,7 @@ _READING: dict[str, dict[str, Any]] = {
     "variable": {"help": "array in a .npz or .mat file, or a table's column of values"},
     "unit_column": {"metavar": "NAME", "help": "column of a table that holds the unit"},
     "time_column": {"metavar": "NAME", "help": "column of a table that holds the time"},
-    "encoding": {"help": "encoding of a text table"},
+    "encoding": {"help": "encoding of text tables (default: UTF-8)"},
     "decimal": {"metavar": "MARK", "help": "decimal mark of a text table"},
     "include_noise": {
         "action": "store_const",
@@ -59,7 +59,7 @@ class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # No abbreviations: a later option could make one ambiguous.
         super().__init__(allow_abbrev=False, **options)
-        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that "-10,-20" is a value
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that "-10:20" is a value
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message}. See {self.prog} --help.\n")
@@ -102,8 +102,8 @@ def _units(text: str) -> str | list[str]:
     return text if is_query else [part.strip() for part in text.split(",")]
 
 
-def _speeds(text: str) -> list[float] | list[str]:
-    return [text] if text == "replay" else numbers(text)
+def speed(text: str) -> float | str:
+    return text if text == "replay" else float(text)
 
 
 def _windows(text: str) -> list[float] | list[str]:
@@ -161,7 +161,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     apply.add_argument(
         "--speeds",
-        type=_speeds,
+        type=speed,
         nargs="+",
         metavar="X",
         help="replay, or multiples of the typical pace, negative for reverse: 10 20 -10 -20",
@@ -207,7 +207,7 @@ def _add_scanning(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--epochs", help="an interval table or tag, a CSV file, or START:STOP[,START:STOP...]"
     )
-    parser.add_argument("--device", default="auto", help="auto, cpu, cuda or mps")
+    parser.add_argument("--device", default="auto", help="auto (the CPU), cpu, cuda or mps")
 
 
 def _add_fitting(parser: argparse.ArgumentParser) -> None:

@@ -27,14 +27,6 @@ def alignment_rows(events: pd.DataFrame, times: np.ndarray) -> dict[str, np.ndar
     return {"event": event, "phase": PHASES[phase], "time": times[event, phase]}
 
 
-def even_times(events: pd.DataFrame, sequences: pd.DataFrame) -> np.ndarray:
-    """(events, PHASES) times of events that each keep one pace."""
-    duration = sequences["duration"].to_numpy()[events["sequence"]]
-    length = duration / events["speed"].fillna(1.0).to_numpy()
-    times: np.ndarray = events[["peak_time"]].to_numpy() + (PHASES - 0.5) * length[:, None]
-    return times
-
-
 def locate(
     events: pd.DataFrame, alignment: pd.DataFrame, duration: float, times: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

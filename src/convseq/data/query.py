@@ -18,14 +18,14 @@ import pandas as pd
 from convseq.errors import ConvSeqError, listing
 
 _COMPARISONS: dict[type, Any] = {
-    ast.Eq: lambda first, second: as_words(first) == as_words(second),
-    ast.NotEq: lambda first, second: as_words(first) != as_words(second),
+    ast.Eq: lambda first, second: _equal(first, second),
+    ast.NotEq: lambda first, second: ~_equal(first, second),
     ast.Lt: operator.lt,
     ast.LtE: operator.le,
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
-    ast.In: lambda column, values: as_words(column).isin(as_words(values)),
-    ast.NotIn: lambda column, values: ~as_words(column).isin(as_words(values)),
+    ast.In: lambda first, second: _among(first, second),
+    ast.NotIn: lambda first, second: ~_among(first, second),
 }
 
 
@@ -33,10 +33,24 @@ def as_words(value: Any) -> Any:
     """Labels compare by their words, whatever their case, padding or storage."""
     if isinstance(value, pd.Series):
         return value if value.dtype.kind in "biuf" else value.astype(object).map(as_words)
-    if isinstance(value, (list, tuple, set)):
+    if isinstance(value, (list, tuple, set, np.ndarray)):
         return [as_words(item) for item in value]
     value = value.decode("utf-8", "replace") if isinstance(value, bytes) else value
     return value.strip().casefold() if isinstance(value, str) else value
+
+
+def _equal(first: Any, second: Any) -> Any:
+    """A unit with a list of labels equals each of them."""
+    if isinstance(first, pd.Series) and isinstance(second, pd.Series):
+        return as_words(first) == as_words(second)
+    column, value = (first, second) if isinstance(first, pd.Series) else (second, first)
+    return _among(column, [value])
+
+
+def _among(first: Any, second: Any) -> Any:
+    if isinstance(second, pd.Series):
+        return _equal(second, first)
+    return as_words(first).explode().isin(as_words(second)).groupby(level=0).any()
 
 
 def matching_rows(metadata: pd.DataFrame, query: str) -> np.ndarray:

@@ -11,6 +11,9 @@ from convseq.data import intervals, limits
 from convseq.data.spikes import Spikes, source_of
 from convseq.errors import ConvSeqError, listing
 
+_LONG = 4 * 3600.0  # seconds
+_SILENT_FASTEST, _SILENT_MEAN = 0.06, 0.02  # Hz
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Raster:
@@ -135,8 +138,10 @@ def make_raster(
     notes = list(spikes.warnings)
     usable = _usable_time(spikes, bin_size, epochs, notes)
     lengths = np.diff(usable)[:, 0]
-    unsure = spikes._open_ended or spikes._assumed_seconds
-    _check_span(spikes, float(lengths.sum()), guessed=epochs is None and unsure)
+    if lengths.sum() > limits.MAX_SECONDS:
+        raise _implausible(lengths.sum(), max(map(len, spikes.times)) / lengths.sum())
+    if epochs is None:
+        check_rates(spikes, usable)
     limits.check(
         lengths.sum() / bin_size,
         limits.MAX_BINS,
@@ -200,17 +205,21 @@ def make_raster(
     )
 
 
-def _check_span(spikes: Spikes, seconds: float, *, guessed: bool) -> None:
+def check_rates(spikes: Spikes, epochs: np.ndarray) -> None:
     """Times in the wrong unit look like a very long recording of nearly silent cells."""
-    fastest = max(map(len, spikes.times)) / seconds
-    silent = fastest < 0.06 and spikes.n_spikes / spikes.n_units / seconds < 0.02
-    if seconds > limits.MAX_SECONDS or (guessed and silent and seconds > 4 * 3600):
-        raise ConvSeqError(
-            f"A span of {seconds:,.0f} s ({seconds / 86_400:,.1f} days), with the fastest unit at "
-            f"{fastest:.2g} Hz, is implausible. {limits.WRONG_UNIT} If a stray time or a long "
-            f"pause is the cause, give epochs, of up to {limits.MAX_SECONDS / 86_400:.0f} days in "
-            "all."
-        )
+    seconds = intervals.total(epochs)
+    if (spikes._open_ended or spikes._assumed_seconds) and np.ptp(epochs) > _LONG:
+        rates = np.array([np.diff(t.searchsorted(epochs)).sum() for t in spikes.times]) / seconds
+        if 0 < rates.max() < _SILENT_FASTEST and rates.mean() < _SILENT_MEAN:
+            raise _implausible(float(np.ptp(epochs)), rates.max())
+
+
+def _implausible(seconds: float, fastest: float) -> ConvSeqError:
+    return ConvSeqError(
+        f"A span of {seconds:,.0f} s ({seconds / 86_400:,.1f} days), with the fastest unit at "
+        f"{fastest:.2g} Hz, is implausible. {limits.WRONG_UNIT} If a stray time or a long pause is "
+        f"the cause, give epochs as numbers, of up to {limits.MAX_SECONDS / 86_400:.0f} days."
+    )
 
 
 def _usable_time(

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from convseq.data import summary
-from convseq.data.alignment import StoredChain, alignment_rows, even_times, locate
+from convseq.data.alignment import StoredChain, locate
 from convseq.data.raster import bin_counts
 from convseq.data.session import Session, belongs_elsewhere, session_from
 from convseq.errors import ConvSeqError
@@ -76,11 +76,7 @@ COLUMNS: dict[str, dict[str, Any]] = {
     },
 }
 
-# Columns of the sequences that formats 1 and 2 lack.
-UNMEASURED = {"bits": np.nan, "within": -1, "replay_p_value": np.nan}
-
-# The tables that go to CSV, and how many last columns of each earlier releases did not write.
-_NEWER_COLUMNS = {"sequences": len(UNMEASURED), "events": 0, "units": 1, "bursts": 0}
+_IN_CSV = ("sequences", "events", "units", "bursts")
 
 _Value = TypeVar("_Value")
 
@@ -174,17 +170,9 @@ class Result:
 
     def __post_init__(self) -> None:
         state = vars(self)
-        # Results in format 1 have no alignment, and did not test their members.
-        if state["alignment"] is None:
-            rows = alignment_rows(state["events"], even_times(state["events"], state["sequences"]))
-            state["alignment"] = make_table("alignment", [rows], self.unit_ids)
-        if state["bursts"] is None:
-            state["bursts"] = make_table("bursts", [], self.unit_ids)
-        if "q_value" not in state["units"]:
-            state["units"]["q_value"] = np.nan
-        for name, value in UNMEASURED.items():
-            if name not in state["sequences"]:
-                state["sequences"][name] = value
+        for name in ("alignment", "bursts"):
+            if state[name] is None:
+                state[name] = make_table(name, [], self.unit_ids)
         for name, value in vars(self).items():
             if isinstance(value, np.ndarray):
                 vars(self)[name] = value.view()
@@ -305,7 +293,7 @@ def csv_paths(
     folder: str | Path, overwrite: bool, inputs: list[Any], session: Session, replay: bool = False
 ) -> list[Path]:
     """Where the tables go, if they may. An earlier scan's bursts do not outlive its events."""
-    *paths, bursts = (outputs.resolved(folder) / f"{name}.csv" for name in _NEWER_COLUMNS)
+    *paths, bursts = (outputs.resolved(folder) / f"{name}.csv" for name in _IN_CSV)
     paths += [bursts] * (
         replay or (bursts.name in outputs.record_in(bursts.parent) and bursts.exists())
     )
@@ -313,8 +301,6 @@ def csv_paths(
     for path in paths:
         if other and path.exists():
             outputs.check_replacing(str(path), other, overwrite, "Choose another folder.")
-        proof = outputs.table_proof(
-            "a table as convseq writes it", COLUMNS[path.stem], lacking=_NEWER_COLUMNS[path.stem]
-        )
+        proof = outputs.table_proof("a table that convseq wrote here")
         outputs.check_file(path, proof, overwrite, inputs, "Choose another folder.")
     return paths

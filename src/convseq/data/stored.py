@@ -1,7 +1,5 @@
-"""What every stored form of a result shares: plain arrays, a digest, and checks on reading."""
+"""What every stored form of a result shares: plain arrays and checks on reading."""
 
-import hashlib
-import json
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +9,7 @@ from convseq.data import limits, replay
 from convseq.data.alignment import StoredChain
 from convseq.data.options import bin_seconds, naming_edits, stored_options
 from convseq.data.raster import bin_counts
-from convseq.data.result import COLUMNS, UNMEASURED, Result
+from convseq.data.result import Result
 from convseq.data.settings import whole_number
 from convseq.errors import ConvSeqError
 
@@ -26,6 +24,7 @@ _TEXTS = (
 # The form of each fact about the source: a type, or a list or dict of one.
 _SOURCE: dict[str, Any] = dict.fromkeys(_TEXTS, str) | {
     "options": dict, "tables": [str], "subject": {"": str}, "spike_counts": [int], "span": [float],
+    "sample_rate": float, "rise_spread": float,
 }  # fmt: skip
 
 
@@ -41,16 +40,6 @@ def unpack_chains(excess: np.ndarray, models: np.ndarray) -> tuple[StoredChain, 
         StoredChain(own[:, : int(n_states)].copy(), float(step), float(onset))
         for own, (n_states, step, onset) in zip(excess, models, strict=True)
     )
-
-
-def digest(result: Result) -> str:
-    """What format 2 stored of its parameters and tables, to show edits."""
-    total = hashlib.sha256(json.dumps(result.parameters, sort_keys=True).encode())
-    for name in COLUMNS:
-        skipped = ["unit_id", *UNMEASURED]
-        values = getattr(result, name).drop(columns=skipped, errors="ignore").to_numpy(float)
-        total.update(np.nan_to_num(values).astype("<f8").tobytes())
-    return total.hexdigest()
 
 
 def checked(result: Result) -> Result:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from convseq.analysis.replay import REPLAY_SECONDS
-from convseq.analysis.sustained import FLANK, MOST_IN_FLANK
+from convseq.analysis.sustained import FLANK, LONGEST_BURST, MOST_IN_FLANK
 from convseq.core.model.counts import FOLDS
 from convseq.core.model.scene import STEPS_PER_WINDOW
 from convseq.data import summary
@@ -129,7 +129,8 @@ def _replay(parameters: dict[str, Any], speeds: str) -> str:
     current = "n_sustained" in counts
     against = ", against no pattern or a stay at one place" * current
     sustained = (
-        "Bursts were left out as sustained firing if they outlasted the slowest replay, or if "
+        "Bursts were left out as sustained firing if they outlasted both "
+        f"{LONGEST_BURST:g} s and the slowest replay, or if "
         f"their units fired at over {MOST_IN_FLANK:.0%} of the burst's rate, both above the mean, "
         f"in the {FLANK:g} s before or after. "
     )

@@ -29,8 +29,8 @@ def check_page(path: str | os.PathLike[str], inputs: list[Any], session: Session
             if SIGNATURE.encode() not in (content := file.read(500)):
                 return "is not a convseq report"
             content += file.read()
-        if (record := _RECORD.search(content)) is None:  # earlier releases wrote none
-            return None
+        if (record := _RECORD.search(content)) is None:
+            return "has no proof that it is untouched"
         if _digest(content.replace(record[0], b"", 1), record[2]) != record[1]:
             return "was changed after convseq wrote it"
         return belongs_elsewhere(json.loads(base64.b64decode(record[2])), session.for_sharing())

@@ -3,20 +3,21 @@
 Each kind of output brings its own proof, which says what is in the way, or None if nothing is.
 """
 
+import errno
 import hashlib
 import json
 import os
 import re
 import shutil
-import tempfile
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from convseq.errors import ConvSeqError
+from convseq.system.folders import spelling
 
 _RECORD = ".convseq-tables.json"  # the digests and the session of the tables in a folder
 _LEAST_ROOM = 2**20  # bytes
@@ -51,27 +52,41 @@ def check_file(
         objection: str | None = "exists and is not a plain file"
         if path.is_file():
             is_input = any(own and os.path.exists(own) and path.samefile(own) for own in inputs)
-            causes = ["is the input" * is_input, "is read-only" * (not writable(path)), proof(path)]
+            causes = ["is the input" * is_input, unwritable(path) or proof(path)]
             objection = " and ".join(filter(None, causes)) or None
         check_replacing(str(path), objection, overwrite, remedy)
     check_folder(next(parent for parent in path.absolute().parents if parent.exists()), remedy)
 
 
-def writable(path: Path) -> bool:
+def unwritable(path: Path) -> str | None:
+    """Why a file cannot be changed. On Windows only a trial shows access lists and other users."""
     # The mode is checked too, since root may write to a file that its owner has protected.
-    return os.access(path, os.W_OK) and bool(path.stat().st_mode & 0o222)
+    if not (os.access(path, os.W_OK) and path.stat().st_mode & 0o222):
+        return "is read-only"
+    try:
+        open(path, "r+b").close()
+    except PermissionError:
+        return "is open elsewhere, or is not yours to change"
+    return None
 
 
 def check_folder(folder: Path, remedy: str = "Write to a new file elsewhere (-o).") -> None:
-    """Refuse a folder that cannot take a new file. Only a trial shows a full quota."""
+    """Refuse a folder that cannot take a new file.
+
+    Only a trial tells: a full quota does not show, and Windows marks Documents read-only. In a
+    forbidden folder there, `tempfile` would try two billion names.
+    """
     if not folder.is_dir():
         raise ConvSeqError(f"The folder {folder} does not exist. Make it, or choose another.")
-    if not writable(folder):
-        raise ConvSeqError(f"The folder {folder} is read-only. {remedy}")
+    for leftover in folder.glob(".trial.convseq-" + "[0-9a-f]" * 8):  # of a process that was killed
+        with suppress(OSError):
+            leftover.unlink()
     try:
-        with tempfile.TemporaryFile(dir=folder) as trial:
-            trial.write(os.urandom(_LEAST_ROOM))
+        with _draft(folder / "trial") as trial:
+            trial.write_bytes(os.urandom(_LEAST_ROOM))
     except OSError as error:
+        if isinstance(error, PermissionError) or error.errno == errno.EROFS:
+            raise ConvSeqError(f"The folder {folder} is read-only. {remedy}") from error
         raise ConvSeqError(
             f"The folder {folder} has no room for a result ({error.strerror}). Free some space, "
             "or write elsewhere."
@@ -79,48 +94,52 @@ def check_folder(folder: Path, remedy: str = "Write to a new file elsewhere (-o)
 
 
 def check_distinct(paths: Iterable[Path]) -> None:
-    seen = [path.resolve() for path in paths]
-    if repeated := [path for path in seen if seen.count(path) > 1]:
-        raise ConvSeqError(f"Two outputs would both be {repeated[0]}. Give each its own path.")
+    seen: set[str] = set()
+    for path in paths:
+        if spelling(path) in seen:
+            raise ConvSeqError(f"Two outputs would both be {path}. Give each its own path.")
+        seen.add(spelling(path))
 
 
-def write_whole(path: Path, content: bytes) -> None:
-    """The file holds its old content or the new, and never a part."""
-    target = path.resolve()
+@contextmanager
+def _draft(target: Path) -> Iterator[Path]:
+    """A free name beside the target. No file of that name outlasts the block."""
     draft = target.with_name(f".{target.name}.convseq-{os.urandom(4).hex()}")
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        draft.touch(0o600 if target.exists() else 0o666)
-        draft.write_bytes(content)
-        if target.exists():
-            with suppress(OSError, AttributeError):  # not every user or system can set a group
-                os.chown(draft, -1, target.stat().st_gid)
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
-    except OSError as error:
-        raise ConvSeqError(
-            f"Cannot write {path}: {error.strerror}. Choose another place."
-        ) from error
+        yield draft
     finally:
         with suppress(OSError):
             draft.unlink()
 
 
-def table_proof(
-    kind: str, columns: Iterable[str], lacking: int = 0
-) -> Callable[[Path], str | None]:
-    """A table is convseq's if it is as recorded. Earlier releases kept no record, and for theirs
-    the header must do, which may be `lacking` some last columns."""
-    names = list(columns)
-    headers = {",".join(names[: len(names) - cut]).encode() for cut in range(lacking + 1)}
+def write_whole(path: Path, content: bytes) -> None:
+    """The file holds its old content or the new, and never a part."""
+    target = path.resolve()
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with _draft(target) as draft:
+            draft.touch(0o600 if target.exists() else 0o666)
+            draft.write_bytes(content)
+            if target.exists():
+                with suppress(OSError, AttributeError):  # not every user or system can set a group
+                    os.chown(draft, -1, target.stat().st_gid)
+                shutil.copymode(target, draft)
+            os.replace(draft, target)
+    except OSError as error:
+        raise ConvSeqError(
+            f"Cannot write {path}: {error.strerror}. Close it if it is open elsewhere, or choose "
+            "another place."
+        ) from error
+
+
+def table_proof(kind: str) -> Callable[[Path], str | None]:
+    """A table is convseq's if its folder's record has its digest."""
 
     def proof(path: Path) -> str | None:
-        with open(path, "rb") as file:
-            if file.readline(10_000).rstrip(b"\r\n") not in headers:
-                return f"is not {kind}"
-        recorded = record_in(path.parent).get(path.name)
-        changed = recorded not in (None, hashlib.sha256(path.read_bytes()).hexdigest())
-        return "was changed after convseq wrote it" if changed else None
+        if (recorded := record_in(path.parent).get(path.name)) is None:
+            return f"is not {kind}"
+        same = hashlib.sha256(path.read_bytes()).hexdigest() in str(recorded).split()
+        return None if same else "was changed after convseq wrote it"
 
     return proof
 
@@ -146,9 +165,9 @@ def write_tables(tables: Mapping[Path, pd.DataFrame], **facts: Any) -> None:
         content = safe.to_csv(index=False, lineterminator=ending).encode(
             "utf-8", "backslashreplace"
         )
-        record = {name: own for name, own in record_in(path.parent).items() if name != path.name}
-        # With no entry the header decides, so a kill between these writes blocks no later one.
-        write_whole(path.parent / _RECORD, json.dumps(record := record | facts).encode())
+        record, digest = record_in(path.parent) | facts, hashlib.sha256(content).hexdigest()
+        # Meanwhile both contents count as convseq's, so a kill blocks no later write.
+        either = {path.name: f"{record.get(path.name, '')} {digest}"}
+        write_whole(path.parent / _RECORD, json.dumps(record | either).encode())
         write_whole(path, content)
-        record[path.name] = hashlib.sha256(content).hexdigest()
-        write_whole(path.parent / _RECORD, json.dumps(record).encode())
+        write_whole(path.parent / _RECORD, json.dumps(record | {path.name: digest}).encode())

@@ -11,4 +11,4 @@ def display(show: bool | None) -> "tqdm[Any]":
     if show is None:
         show = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     layout = "{percentage:3.0f}%|{bar:20}| {elapsed} {desc}"
-    return tqdm(total=1.0, bar_format=layout, leave=False, disable=not show)
+    return tqdm(total=1.0, bar_format=layout, leave=False, miniters=0, disable=not show)

@@ -6,15 +6,13 @@ copied, changed and renamed over the original. For a large one, the bytes about 
 are first saved in a journal, from which `recover` puts them back.
 """
 
-import glob
+import ctypes
 import hashlib
 import io
 import os
 import shutil
-import stat
 import struct
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -23,13 +21,13 @@ from typing import NamedTuple
 import numpy as np
 
 from convseq.errors import ConvSeqError, warn
-from convseq.system.outputs import check_folder, writable
+from convseq.system.locks import check_no_writer, locked
+from convseq.system.outputs import check_folder, unwritable
 from convseq.system.overlay import PAGE, Overlay, read_at
 
 COPY_LIMIT = 256 * 2**20  # bytes
 _MAGIC = b"convseq journal 1\n"
-_LOOKS = 20
-_READER_WAIT, _WRITER_WAIT = 2.0, 20.0  # seconds
+_COPYFILE_METADATA = 7  # in macOS's copyfile.h: the access list, the mode and extended attributes
 
 
 class _Patch(NamedTuple):
@@ -45,7 +43,7 @@ def transaction(path: Path, *, commit: bool = True) -> Iterator[Overlay]:
     with _locked(path) as file:
         _roll_back(path, file)
         check_folder(path.parent)
-        _check_no_writer(path, file)
+        check_no_writer(path, file)
         overlay = Overlay(file)
         yield overlay
         if not commit:
@@ -96,85 +94,13 @@ def _beside(path: Path, role: str) -> Path:
 
 @contextmanager
 def _locked(path: Path) -> Iterator[io.FileIO]:
-    """Take the lock that HDF5 itself uses, so readers and other writers are kept out."""
-    if not writable(path):
-        pending = (
-            " An unfinished write to it must be undone, so make it writable."
-            * _beside(path, "journal").exists()
-        )
-        raise ConvSeqError(
-            f"{path} is read-only.{pending or ' Write the result to a new file instead (-o).'}"
-        )
-    start = reader_since = time.monotonic()
-    while True:
-        with io.FileIO(path, "r+") as file:
-            # Another writer may have renamed a new file into place while this one waited.
-            if _try_lock(file, shared=False) and os.path.samestat(
-                os.fstat(file.fileno()), path.stat()
-            ):
-                yield file
-                return
-            now = time.monotonic()
-            if not _try_lock(file, shared=True):
-                reader_since = now
-        if now - reader_since > _READER_WAIT or now - start > _WRITER_WAIT:
-            raise ConvSeqError(
-                f"{path} is open elsewhere. Close it first (data.close() in pynapple, io.close() "
-                "in pynwb), or write the result to a new file."
-            )
-        time.sleep(0.05)
-
-
-def _check_no_writer(path: Path, file: io.FileIO) -> None:
-    """Refuse a file that is open for writing with no lock, where Linux shows that."""
-    status, own = os.fstat(file.fileno()), f"/proc/{os.getpid()}/fd/{file.fileno()}"
-    for handle in glob.glob("/proc/[0-9]*/fd/*"):
-        with suppress(OSError):
-            # The name is compared first, since following a handle can hang on a lost mount.
-            same = Path(os.readlink(handle)).name == path.name and os.path.samestat(
-                os.stat(handle), status
-            )
-            if (
-                same
-                and handle != own
-                and os.lstat(handle).st_mode & stat.S_IWUSR
-                and not _is_waiting(handle)
-            ):
-                raise ConvSeqError(
-                    f"{path} is open for writing in process {handle.split('/')[2]}. Close it "
-                    "there, "
-                    "or write the result to a new file (-o)."
-                )
-
-
-def _is_waiting(handle: str) -> bool:
-    """Another convseq opens the file for an instant whenever it tries the lock."""
-    target = os.readlink(handle)
-    for _ in range(_LOOKS):
-        time.sleep(0.013)
-        if not os.path.lexists(handle) or os.readlink(handle) != target:
-            return True
-    return False
-
-
-def _try_lock(file: io.FileIO, *, shared: bool) -> bool:
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
-    except (BlockingIOError, PermissionError):
-        return False
-    except OSError as error:
-        raise ConvSeqError(
-            f"{file.name} is on a file system that cannot lock it. Write the result to a new file "
-            "instead."
-        ) from error
-    return True
+    if cause := unwritable(path):
+        remedy = "Write the result to a new file instead (-o)."
+        if _beside(path, "journal").exists():
+            remedy = "An unfinished write to it must be undone, so make it writable."
+        raise ConvSeqError(f"{path} {cause}. {remedy}")
+    with locked(path) as file:
+        yield file
 
 
 def _changes(overlay: Overlay) -> tuple[list[_Patch], bytes]:
@@ -195,10 +121,10 @@ def _changes(overlay: Overlay) -> tuple[list[_Patch], bytes]:
 
 def _apply(file: io.FileIO, patches: list[_Patch], tail: bytes) -> None:
     _write(file, os.fstat(file.fileno()).st_size, tail)
-    os.fsync(file.fileno())
+    _sync(file)
     for patch in patches:
         _write(file, patch.offset, patch.new)
-    os.fsync(file.fileno())
+    _sync(file)
 
 
 def _suits_copying(path: Path, size: int) -> bool:
@@ -208,7 +134,7 @@ def _suits_copying(path: Path, size: int) -> bool:
 
 
 def _by_copy(path: Path, file: io.FileIO, patches: list[_Patch], tail: bytes) -> bool:
-    """Returns False, with nothing changed, if a copy could not keep the file's owner."""
+    """Returns False, with nothing changed, if a copy could not keep the file's owner or tags."""
     draft, status = _beside(path, "copy"), path.stat()
     try:
         with io.FileIO(draft, "x") as copy:
@@ -217,6 +143,10 @@ def _by_copy(path: Path, file: io.FileIO, patches: list[_Patch], tail: bytes) ->
             except PermissionError:
                 return False
             shutil.copystat(path, draft)
+            # On a Mac that leaves out Finder's tags and the access list.
+            fcopyfile = getattr(ctypes.CDLL(None), "fcopyfile", None)
+            if fcopyfile and fcopyfile(file.fileno(), copy.fileno(), None, _COPYFILE_METADATA):
+                return False
             for offset in range(0, status.st_size, 2**24):
                 _write(copy, offset, read_at(file, offset, 2**24))
             _apply(copy, patches, tail)
@@ -242,7 +172,8 @@ def _by_journal(path: Path, file: io.FileIO, patches: list[_Patch], tail: bytes)
         with suppress(OSError):  # if this fails too, the journal stays for the next command
             _restore(path, file, patches, size)
         raise
-    journal.unlink()
+    with suppress(OSError):  # a virus scanner may hold it; the next command removes it
+        journal.unlink()
     _sync_folder(path)
 
 
@@ -250,9 +181,9 @@ def _restore(path: Path, file: io.FileIO, patches: list[_Patch], size: int) -> N
     for patch in patches:
         if read_at(file, patch.offset, len(patch.old)) != patch.old:
             _write(file, patch.offset, patch.old)
-    os.fsync(file.fileno())
+    _sync(file)
     os.ftruncate(file.fileno(), size)
-    os.fsync(file.fileno())
+    _sync(file)
     _beside(path, "journal").unlink(missing_ok=True)
 
 
@@ -309,7 +240,16 @@ def _write(file: io.FileIO, offset: int, data: bytes) -> None:
 def _write_file(path: Path, content: bytes) -> None:
     with io.FileIO(path, "x") as file:
         _write(file, 0, content)
-        os.fsync(file.fileno())
+        _sync(file)
+
+
+def _sync(file: io.FileIO) -> None:
+    os.fsync(file.fileno())
+    if sys.platform == "darwin":  # where fsync leaves the drive free to reorder the writes
+        import fcntl
+
+        with suppress(OSError, AttributeError):  # not every file system can
+            fcntl.fcntl(file, fcntl.F_FULLFSYNC)
 
 
 def _sync_folder(path: Path) -> None:

@@ -6,12 +6,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from convseq.adapters.files.label_files import gathered
 from convseq.adapters.files.numpy_files import load_numpy
-from convseq.adapters.files.phy import by_cluster, label_table
+from convseq.adapters.files.phy import by_cluster
 from convseq.adapters.reading import Reading
-from convseq.adapters.tables.values import numbers_if_all
 from convseq.data.spikes import Spikes, make_spikes
 from convseq.errors import ConvSeqError
+from convseq.system.folders import matches
 
 _ALF = re.compile(r"(?:_\w+?_)?((?:spikes|clusters)\.[A-Za-z]+)(\.[-\w]+|)\.(?:npy|csv|tsv|pqt)")
 _DEEPEST = 4  # alf/probe00/pykilosort/#2024-05-06#
@@ -28,7 +29,7 @@ def times_files(path: Path) -> list[Path]:
 
 
 def _times_at(folder: Path, depth: int) -> list[Path]:
-    found = sorted(folder.glob("*/" * depth + "*spikes.times*.npy"))
+    found = matches(folder, "*/" * depth + "*spikes.times*.npy")
     return [file for file in found if _parts(file)[0] == "spikes.times"]
 
 
@@ -59,18 +60,16 @@ def from_alf(path: Path, reading: Reading) -> Spikes:
     times, clusters = np.ravel(load_numpy(root / reading.origin)), files["spikes.clusters"]
     reading.say(f"clusters from {clusters.parent.name}/{clusters.name}")
     ids, trains = by_cluster(load_numpy(clusters), times, clusters)
-    metadata = pd.DataFrame(index=ids)
-    for name, file in files.items():
+    about = {name: file for name, file in files.items() if name.startswith("clusters.")}
+    tables = [file for file in about.values() if file.suffix in (".csv", ".tsv")]
+    metadata = gathered(clusters.parent, ids, reading, tables)
+    for name, file in about.items():
         try:
-            if not name.startswith("clusters."):
-                continue
-            if file.suffix == ".npy":
-                if (values := load_numpy(file)).ndim == 1:  # a cluster's id is its row
-                    metadata[name.partition(".")[2]] = pd.Series(values).reindex(ids)
-            elif file.suffix == ".pqt":
+            if file.suffix == ".pqt":
                 raise ConvSeqError("Parquet is not read.")
-            elif (table := label_table(file)) is not None:
-                metadata[list(table)] = table.reindex(ids).apply(numbers_if_all)
+            if file.suffix == ".npy" and (values := load_numpy(file)).size in values.shape[:1]:
+                # A cluster's id is its row.
+                metadata[name.partition(".")[2]] = pd.Series(values.ravel()).reindex(ids).array
         except ConvSeqError:
             reading.leave([file.name], "as it could not be read. Any labels there are not applied.")
     return make_spikes(trains, ids, metadata=metadata)
@@ -79,9 +78,9 @@ def from_alf(path: Path, reading: Reading) -> Spikes:
 def _companions(times: Path, *, latest: bool) -> dict[str, Path]:
     """The newest of each file of a sorting; unless `latest`, none newer than its `times`."""
     base, own = _collection(times.parent), _parts(times)[1]
-    folders, files = [base, *sorted(base.glob("#*#"))], dict[str, Path]()
+    folders, files = [base, *matches(base, "#*#")], dict[str, Path]()
     for folder in folders if latest else folders[: folders.index(times.parent) + 1]:
-        here = [(_parts(file), file) for file in sorted(folder.glob("*s.*.*"))]
+        here = [(_parts(file), file) for file in matches(folder, "*s.*.*")]
         others = {extra for (name, extra), _ in here if name == "spikes.times"} - {own, ""}
         here.sort(key=lambda item: item[0][1] == own)
         revised = {name: file for (name, extra), file in here if name and extra not in others}

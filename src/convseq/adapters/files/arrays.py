@@ -20,6 +20,7 @@ from convseq.adapters.shapes.trains import from_group
 from convseq.adapters.tables.by_spike import from_rows
 from convseq.data.spikes import Spikes, make_spikes, with_origin
 from convseq.errors import ConvSeqError
+from convseq.system.folders import matches
 
 _TIMES = re.compile(r"(spike|spk)?(times?|timestamps?)(s|sec|ms)?|t|ts|st|spikes|spiketrains?")
 _UNITS = re.compile(r"(spike)?(clusters?|clu|units?|neurons?|senders)(ids?)?|ids")
@@ -29,7 +30,7 @@ _ID_FIELDS = ("UID", "unit_id", "unit_ids", "id", "ids", "cluID", "label", "name
 
 
 def cell_explorer_files(folder: Path) -> list[Path]:
-    found = (sorted(folder.glob(f"*.{kind}.cellinfo.mat")) for kind in ("spikes", "cell_metrics"))
+    found = (matches(folder, f"*.{kind}.cellinfo.mat") for kind in ("spikes", "cell_metrics"))
     return next(filter(None, found), [])
 
 

@@ -8,13 +8,14 @@ import pandas as pd
 from convseq.adapters.reading import Reading
 from convseq.data.spikes import Spikes, make_spikes
 from convseq.errors import ConvSeqError
+from convseq.system.folders import matches
 
-_MCLUST_SUFFIXES = (".t", "._t", ".t32", ".t64")
+_MCLUST_SUFFIXES = (".t", ".t32", ".t64", "._t", "._t32", "._t64")
 _MCLUST_TICKS = 10_000.0  # per second
 
 
 def t_files(path: Path) -> list[Path]:
-    files = sorted(path.glob("[!.]*")) if path.is_dir() else [path]
+    files = matches(path, "*") if path.is_dir() else [path]
     return [file for file in files if file.suffix.lower() in _MCLUST_SUFFIXES and file.is_file()]
 
 
@@ -28,10 +29,12 @@ def from_mclust(path: Path, reading: Reading) -> Spikes:
     trains = []
     for file, header, words, wide in zip(files, headers, bodies, steady, strict=True):
         wide |= (
-            file.suffix == ".t64" or b"uint64" in header or (len(words) == 2 and words[0] in high)
+            file.suffix.endswith("64")
+            or b"uint64" in header
+            or (len(words) == 2 and words[0] in high)
         )
         trains.append(words.view(">u8") if wide and not len(words) % 2 else words)
-    quality = ["poor" if file.suffix == "._t" else "good" for file in files]
+    quality = ["poor" if file.suffix.startswith("._") else "good" for file in files]
     return make_spikes(
         trains, [file.stem for file in files], metadata=pd.DataFrame({"quality": quality}),
         per_second=reading.ticks(own_rate=_MCLUST_TICKS),

@@ -3,7 +3,6 @@
 import re
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -13,6 +12,7 @@ from convseq.adapters.files.phy import by_cluster
 from convseq.adapters.reading import Reading
 from convseq.data.spikes import Spikes, make_spikes
 from convseq.errors import ConvSeqError
+from convseq.system.folders import matches
 
 _RES = re.compile(r"(?P<session>.+?)(?:\.(?P<before>\d+))?\.(?:res|clu)(?:\.(?P<shank>\d+))?")
 
@@ -23,7 +23,7 @@ def shanks(path: Path) -> dict[str, dict[int, Path]]:
     if not (path.is_dir() or own or path.suffix == ".xml"):
         return {}
     sessions: dict[str, dict[int, Path]] = {}
-    for file in sorted((path if path.is_dir() else path.parent).glob("[!.]*.res*")):
+    for file in matches(path if path.is_dir() else path.parent, "*.res*"):
         if (parts := _parts(file)) and (path.is_dir() or parts[0] == (own or [path.stem])[0]):
             sessions.setdefault(parts[0], {})[parts[1]] = file
     return sessions
@@ -57,20 +57,17 @@ def from_neurosuite(path: Path, reading: Reading) -> Spikes:
 
 
 def _rate(settings: Path) -> float:
-    """The video and the field potentials have rates too. Damage after this one does not matter."""
-    inside = False
-    with suppress(OSError, ElementTree.ParseError, ValueError, TypeError):
-        text = re.sub(r"^\s*<\?xml.*?\?>", "", settings.read_text("utf-8-sig", "replace"))
-        parser: Any = ElementTree.XMLPullParser(("start", "end"))
-        parser.feed(text)
-        for event, element in parser.read_events():
-            name = element.tag.rpartition("}")[2]
-            inside ^= name == "acquisitionSystem"
-            is_rate = inside and (event, name) == ("end", "samplingRate")
-            if is_rate and 0 < (rate := float(element.text)) < np.inf:
-                return rate
+    """The video and the field potentials have rates too."""
+    with suppress(OSError, ElementTree.ParseError, ValueError):
+        root = ElementTree.parse(settings).getroot()
+        if (
+            0
+            < (rate := float(root.findtext(".//{*}acquisitionSystem/{*}samplingRate", "")))
+            < np.inf
+        ):
+            return rate
     raise ConvSeqError(
-        f"There is no {settings.name} with a samplingRate beside the spikes. Give "
+        f"There is no valid {settings.name} with a samplingRate beside the spikes. Give "
         "sampling_frequency in Hz (--sampling-frequency)."
     )
 

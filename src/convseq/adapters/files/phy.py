@@ -8,19 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from convseq.adapters.files.label_files import gathered
 from convseq.adapters.files.numpy_files import load_numpy
 from convseq.adapters.reading import Reading
 from convseq.adapters.shapes.trains import group_by_unit
-from convseq.adapters.tables.text import read_cells
-from convseq.adapters.tables.values import ids_of, numbers_if_all
+from convseq.adapters.tables.values import ids_of
 from convseq.data.spikes import Spikes, make_spikes
 from convseq.errors import ConvSeqError
 
 _SAMPLE_RATE = re.compile(
     r"^sample_rate\s*=\s*(?:[\w.]+\()?([\d_]+\.?\d*(?:[eE][-+]?\d+)?)\)?\s*(?:#.*)?$", re.MULTILINE
 )
-_ID_COLUMNS = ("cluster_id", "id", "cluster")
-_LABELS = {"group": "group", "kslabel": "KSLabel", "quality": "quality"}
 
 
 def find_folder(path: Path) -> Path | None:
@@ -89,41 +87,9 @@ def _sample_rate(folder: Path) -> float:
 
 
 def _metadata(folder: Path, ids: np.ndarray, reading: Reading) -> pd.DataFrame:
-    """Every label file's columns for the clusters that have spikes. No file can drop a cluster."""
-    columns: dict[str, pd.Series] = {}
-    first = ["cluster_info", "cluster_groups", "cluster_group"]
-    files = sorted(folder.glob("cluster_*.[tc]sv"), key=lambda f: (f.suffix != ".tsv", f.name))
-    # Where files disagree, Phy's own curation comes first, then its summary.
-    for file in sorted(files, key=lambda f: -first.index(f.stem) if f.stem in first else 1):
-        if (table := label_table(file)) is None:
-            reading.leave([file.name], "as it is not a table with a cluster_id column.")
-            continue
-        for name, column in table.reindex(ids).items():
-            columns[str(name)] = columns.get(str(name), column).combine_first(column)
-    for name, column in columns.items():
-        if name in _LABELS.values():
-            columns[name] = column.fillna("").astype(str).str.lower()
-        elif name != "si_unit_id":
-            columns[name] = numbers_if_all(column)
-    quality = pd.Series("unsorted", ids)
+    """`quality` is the curated label, or else Kilosort's."""
+    metadata, quality = gathered(folder, ids, reading), pd.Series(["unsorted"] * len(ids))
     for name in ("KSLabel", "quality", "group"):
-        if name in columns:
-            quality = quality.mask(~columns[name].isin(["", "unsorted"]), columns[name])
-    return pd.DataFrame({**columns, "quality": quality})
-
-
-def label_table(file: Path) -> pd.DataFrame | None:
-    try:
-        cells, _ = read_cells(file)
-    except ConvSeqError:
-        return None
-    for place, row in enumerate(cells.head(10).to_numpy().tolist()):
-        lower = [name.lower() for name in row]
-        if key := next((name for name in _ID_COLUMNS if name in lower), None):
-            table = cells.iloc[place + 1 :].set_axis(
-                [_LABELS.get(n.lower(), n) for n in row], axis=1
-            )
-            table.index = pd.Index(pd.to_numeric(table.iloc[:, lower.index(key)], errors="coerce"))
-            wanted = ~table.columns.duplicated() & ~np.isin(lower, [key, ""])
-            return table.loc[~table.index.duplicated(keep="last"), wanted].replace("", np.nan)
-    return None
+        if name in metadata:
+            quality = quality.mask(~metadata[name].isin(["", "unsorted"]), metadata[name])
+    return metadata.assign(quality=quality)

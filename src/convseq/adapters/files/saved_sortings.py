@@ -11,11 +11,13 @@ import numpy as np
 import pandas as pd
 
 from convseq.adapters.files import zarr_store
+from convseq.adapters.files.label_files import gathered
 from convseq.adapters.files.numpy_files import load_numpy
 from convseq.adapters.reading import Reading
 from convseq.adapters.shapes.segments import from_segments, split_spike_vector
 from convseq.data.spikes import Spikes
 from convseq.errors import ConvSeqError
+from convseq.system.folders import matches
 
 _MARKERS = ("numpysorting_info.json", "sorting_cached.npz", "spikes/sample_index")
 
@@ -33,6 +35,7 @@ def from_saved(path: Path, reading: Reading) -> Spikes:
     folder, reading.origin = _sorting_folder(path) or path, "a saved SpikeInterface sorting"
     try:
         ids, rate, n_segments, vector = _read_spikes(folder)
+        rate = reading.ticks(own_rate=rate)
         segments = [
             (
                 [own / rate for own in split_spike_vector(vector, len(ids), n)],
@@ -47,7 +50,7 @@ def from_saved(path: Path, reading: Reading) -> Spikes:
             "SpikeInterface and pass the object."
         ) from error
     properties, unread = {}, []
-    for file in sorted((folder / "properties").glob("[!.]*")):
+    for file in matches(folder / "properties", "[!.]*"):
         try:
             if file.suffix == ".npy" or file.is_dir():
                 load = zarr_store.read_array if file.is_dir() else load_numpy
@@ -56,7 +59,9 @@ def from_saved(path: Path, reading: Reading) -> Spikes:
             unread.append(file.stem)
     why = "being pickles that could not be read. If they mark noise, pass SpikeInterface's object."
     reading.leave(unread, why)
-    reading.say(f"times counted at {rate:.10g} Hz from sample 0")
+    reading.say("the clock starts at sample 0")
+    if path.is_dir():
+        properties |= {str(k): v.to_numpy() for k, v in gathered(path, ids, reading).items()}
     return from_segments(segments, ids, rate, properties)
 
 

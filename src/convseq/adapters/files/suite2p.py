@@ -11,13 +11,15 @@ from convseq.adapters.reading import Reading
 from convseq.adapters.shapes.matrices import frame_length, from_frames
 from convseq.data.spikes import Spikes
 from convseq.errors import ConvSeqError, listing
+from convseq.system.folders import matches
 
 _TRACES = ("spks.npy", "F.npy", "Fneu.npy")
+_LATER = 600.0  # seconds; copying the folder parts its files' times by less
 
 
 def planes_in(path: Path) -> list[Path]:
     folder = path.parent if path.name in (*_TRACES, "iscell.npy") else path
-    levels = [folder], folder.glob("plane*"), folder.glob("suite2p/plane*")
+    levels = [folder], matches(folder, "plane*"), matches(folder, "suite2p/plane*")
     found = (
         [f for f in level if (f / "spks.npy").exists() and (f / "iscell.npy").exists()]
         for level in levels
@@ -56,6 +58,9 @@ def _verdicts(plane: Path, reading: Reading) -> np.ndarray:
     ends = np.cumsum([len(load_numpy(other / "iscell.npy")) for other in planes])
     if (together := load_numpy(file)).shape != (ends[-1], 2) or own.shape[1:] != (2,):
         reading.leave(["combined/iscell.npy"], "as it does not match the planes.")
+        return own
+    if (plane / "iscell.npy").stat().st_mtime > file.stat().st_mtime + _LATER:
+        reading.say(f"cells from {plane.name}/iscell.npy, which is newer than the combined one")
         return own
     reading.say("cells from combined/iscell.npy")
     by_hand = (own[:, 0] == 0) & (own[:, 1] > 0.5)  # rejected in its plane, against the classifier

@@ -1,5 +1,6 @@
 """Open NWB files with h5py, and find things in them."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -39,8 +40,7 @@ def open_hdf5(source: Any, path: Path, mode: str = "r", **options: Any) -> Itera
     try:
         file = h5py.File(source, mode, **options)
     except OSError as error:
-        # A lock that is held gives BlockingIOError. Any other failure is a share without locks.
-        if "unable to lock" not in str(error).lower() or isinstance(error, BlockingIOError):
+        if "unable to lock" not in str(error).lower() or _is_held(error):
             raise ConvSeqError(_diagnose(path, error)) from error
         try:
             file = h5py.File(source, mode, locking=False)
@@ -108,14 +108,27 @@ def member(group: h5py.Group, name: str) -> Any:
     return group[name] if child is None else child
 
 
+def _is_held(error: OSError) -> bool:
+    """Whether another handle is in the way. Any other failure to lock is a share without locks."""
+    locked = (
+        isinstance(error, (BlockingIOError, PermissionError))
+        and "unable to lock" in str(error).lower()
+    )
+    # Windows' codes for a sharing violation and a lock violation are 32 and 33.
+    return locked or bool(re.search(r"Error\(\) = 3[23]\b|already open|locking flag", str(error)))
+
+
 def _diagnose(path: Path, error: OSError) -> str:
+    if _is_held(error):
+        return f"{path} is open elsewhere. Close it there, or pass the open NWBFile."
     if isinstance(error, (FileNotFoundError, PermissionError, IsADirectoryError)):
-        cause = {FileNotFoundError: "does not exist", PermissionError: "may not be read"}
+        cause = {
+            FileNotFoundError: "does not exist",
+            PermissionError: "may not be read, or is open elsewhere",
+        }
         return (
             f"{path} {cause.get(type(error), 'is a folder')}. Check the path and its permissions."
         )
-    if "unable to lock" in str(error).lower() or "already open" in str(error):
-        return f"{path} is open for writing elsewhere. Close it there, or pass the open NWBFile."
     if "truncated file" in str(error):
         return f"{path} is truncated: only part of the file is there. Copy or download it again."
     if "signature not found" in str(error):

@@ -7,8 +7,9 @@ import h5py
 import numpy as np
 
 from convseq.adapters.nwb.files import text
-from convseq.data.result import COLUMNS, UNMEASURED, Result, chains_of, make_table
+from convseq.data.result import COLUMNS, Result, chains_of
 from convseq.data.stored import checked, pack_chains, unpack_chains
+from convseq.data.upgrades import current_tables
 from convseq.errors import ConvSeqError
 
 FORMAT_VERSION = 3
@@ -192,24 +193,25 @@ def read_module(module: h5py.Group) -> Result:
     width, n_responses, notes = (
         stored.pop(key) for key in ("filter_width", "n_responses", "warnings")
     )
-    by_unit, spans, fitted, null = read("units"), read("analysed"), read("sequences"), read("null")
-    ids = by_unit["unit_id"]
-    sequences = make_table("sequences", [UNMEASURED | fitted] if fitted else [], ids)
-    count, models, knots = len(sequences), read("chains"), read("alignment")
-    by_unit.setdefault("q_value", np.full((len(ids), count), np.nan))
-    events = [{"sequence": k, **read(f"seq{k}")} for k in np.flatnonzero(sequences["n_events"])]
-    units = [
-        {"sequence": k, "unit_id": ids, **{key: by_unit[key][:, k] for key in _UNIT_COLUMNS}}
-        for k in range(count)
-    ]
-    bursts = [{"sequence": k, **own} for k in range(count) if (own := read(f"bursts{k}"))]
+    by_unit, spans, fitted, models = map(read, ("units", "analysed", "sequences", "chains"))
+    ids, count = by_unit["unit_id"], len(fitted.get("sequence", ()))
+    columns = [key for key in _UNIT_COLUMNS if key in by_unit]
+    parts: dict[str, list[dict[str, Any]]] = {
+        **{
+            key: [table] if (table := read(key)) else []
+            for key in ("sequences", "null", "alignment")
+        },
+        "events": [
+            {"sequence": k, **read(f"seq{k}")} for k in range(count) if fitted["n_events"][k]
+        ],
+        "units": [
+            {"sequence": k, "unit_id": ids, **{key: by_unit[key][:, k] for key in columns}}
+            for k in range(count)
+        ],
+        "bursts": [{"sequence": k, **own} for k in range(count) if (own := read(f"bursts{k}"))],
+    }
     result = Result(
-        sequences=sequences,
-        events=make_table("events", events, ids).sort_values(
-            ["peak_time", "sequence"], ignore_index=True
-        ),
-        units=make_table("units", units, ids),
-        null=make_table("null", [null] if null else [], ids),
+        **current_tables(parts, ids, version),
         unit_ids=ids,
         filters=by_unit["filters"].transpose(1, 0, 2).copy()
         if count
@@ -221,10 +223,6 @@ def read_module(module: h5py.Group) -> Result:
         epochs=np.c_[spans["first"], spans["last"]],
         parameters=_nest(stored),
         warnings=tuple(notes),
-        alignment=make_table("alignment", [knots], ids) if knots else None,
-        bursts=make_table("bursts", bursts, ids).sort_values(
-            ["start_time", "sequence"], ignore_index=True
-        ),
         _chains=unpack_chains(
             by_unit["chains"].transpose(1, 0, 2), np.c_[*(models[c] for c in _MODEL_COLUMNS)]
         )

@@ -12,6 +12,7 @@ from convseq.data.session import moment
 from convseq.errors import ConvSeqError, listing, warn
 
 _REMEDY = "Check that it is the right file, or write to a new one (-o)."
+_OURS = re.compile(r"/([^/]+)/\1_parameters$")  # every result's module has this table
 _MOST_UNLIKE = 0.2  # of the units, whose counts curation or a cut in time may have changed
 
 
@@ -19,19 +20,25 @@ def link(
     unit_ids: np.ndarray,
     source: Mapping[str, Any],
     found: list[NwbObject],
-    session: Mapping[str, str],
+    session: Mapping[str, Any],
 ) -> tuple[NwbObject | None, np.ndarray | None]:
     """The file's table of these units and their rows in it, or Nones if it has no such table."""
     tables = [o for o in found if o.is_units or o.kind in ("Units", "PlaneSegmentation")]
     other = source.get("identifier", session.get("identifier")) != session.get("identifier")
+    starts = {moment(own.get("session_start_time")) for own in (source, session)} - {None}
+    subjects = {own.get("subject", {}).get("subject_id") for own in (source, session)} - {None}
+    other |= len(starts) > 1 or len(subjects) > 1
     refusal = (
         f"The result is from the session {source.get('identifier')!r}, but this file is another "
         f"session, {session.get('identifier')!r}. {_REMEDY}"
     )
     clock = moment(source.get("timestamps_reference_time"))
     same_clock = clock is not None and clock == moment(session.get("timestamps_reference_time"))
+    same_clock &= len(starts) < 2 and len(subjects) < 2
     if not tables or "tables" in source:  # a region cannot span tables
-        holds_data = any(not re.match("/processing/|/general/subject", own.path) for own in found)
+        ours = [own.path.rpartition("/")[0] for own in found if _OURS.search(own.path)]
+        spare = tuple(f"{path}/" for path in ("/general/subject", *ours))
+        holds_data = any(not f"{own.path}/".startswith(spare) for own in found)
         if other and holds_data and (tables or not same_clock):
             raise ConvSeqError(refusal)
         return None, None

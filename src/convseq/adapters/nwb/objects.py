@@ -59,7 +59,7 @@ class NwbObject:
             return self.read("timestamps").astype(np.float64)
         start = float(np.ravel(self.array("starting_time")[...])[0])
         rate = float(self.attribute("starting_time", "rate") or np.nan)
-        return start + np.arange(np.shape(self.array("data"))[0]) / rate
+        return start + np.arange(np.shape(self.array("data"))[0]) / (rate if rate > 0 else np.nan)
 
     def read(self, name: str) -> np.ndarray:
         data = self.array(name)

@@ -13,7 +13,7 @@ from convseq.adapters.nwb.files import UNREADABLE
 from convseq.adapters.nwb.graft import stage
 from convseq.adapters.nwb.layout import header_of, is_result, read_module
 from convseq.adapters.nwb.seal import inventory, links_in, seal_of
-from convseq.data.stored import digest
+from convseq.data.upgrades import digest
 from convseq.errors import ConvSeqError, listing
 
 # Earlier formats have fewer columns and other parameters, and round the responses' clock otherwise.

@@ -1,6 +1,6 @@
 """Spikes from a Units table or a RoiResponseSeries."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
@@ -11,8 +11,9 @@ import h5py
 import numpy as np
 import pandas as pd
 
+from convseq.adapters.clocks import frame_times, ticks_of_intervals
 from convseq.adapters.files import zarr_store
-from convseq.adapters.labels import unit_table
+from convseq.adapters.labels import label_columns, unit_table
 from convseq.adapters.nwb import objects
 from convseq.adapters.nwb.behaviour import behaviour_in
 from convseq.adapters.nwb.files import (
@@ -31,6 +32,7 @@ from convseq.data.spikes import Spikes, make_spikes, with_origin
 from convseq.errors import ConvSeqError, listing
 
 _PIECE = 4_000_000  # spike times read at once
+_FOR_EVER = 1e15  # seconds
 
 
 def from_path(path: Path, reading: Reading) -> Spikes:
@@ -90,28 +92,27 @@ def _read(found: list[NwbObject], facts: dict[str, Any], reading: Reading) -> Sp
     reading.use(names)
     why = "as the file has spikes. Choose one with series (--series)." * (wanted is None)
     reading.leave(tables if of_traces else traces, why)
-    per_second, read = reading.ticks(), _from_series if of_traces else _from_units
-    spikes = side_by_side({name: read(kind[name], per_second, reading) for name in names})
+    per_second = (Reading(reading.options) if of_traces else reading).ticks()
+    spikes = side_by_side(
+        {
+            name: _from_series(kind[name], _imaging_rate(found), reading)
+            if of_traces
+            else _from_units(kind[name], per_second)
+            for name in names
+        }
+    )
     return _on_one_clock(with_origin(spikes, **facts), found, per_second, reading)
 
 
-def _from_units(units: NwbObject, per_second: float, reading: Reading) -> Spikes:
+def _from_units(units: NwbObject, per_second: float) -> Spikes:
     limits.check_units(len(ids := units.read("id")))
     details = {"metadata": _metadata(units, len(ids)), "_origin": {"table": units.path}}
     spikes = make_spikes(_trains(units, len(ids)), ids, per_second=per_second, **details)
     if "obs_intervals_index" not in units.names:
         return spikes
     rows = units.read("obs_intervals")
-    rows = rows / _own_ticks([rows], spikes, per_second)
+    rows = rows / ticks_of_intervals([rows], spikes, per_second)
     return observed_in(spikes, np.split(rows, units.ends("obs_intervals", len(ids))[1:-1]))
-
-
-def _own_ticks(tables: Iterable[np.ndarray], spikes: Spikes, per_second: float) -> float:
-    """Intervals may be in the spikes' unit of time or in seconds. The nearer span decides."""
-    last = np.abs(np.concatenate([[0], *(rows[np.isfinite(rows)] for rows in tables)])).max()
-    if not (last and (end := abs(spikes.epochs[-1, 1]))):
-        return 1.0
-    return min((1.0, per_second), key=lambda ticks: abs(np.log(last / ticks / end)))
 
 
 def _on_one_clock(
@@ -119,7 +120,9 @@ def _on_one_clock(
 ) -> Spikes:
     """Add the file's interval tables by name, then their tags, and its behaviour."""
     spans = [(table, table.spans()) for table in found if table.is_intervals]
-    ticks = _own_ticks((rows for table, rows in spans if not table.is_ours), spikes, per_second)
+    ticks = ticks_of_intervals(
+        (rows for table, rows in spans if not table.is_ours), spikes, per_second
+    )
     named: dict[str, np.ndarray] = {}
     tags: dict[str, list[np.ndarray]] = {}
     for table, rows in spans:
@@ -145,7 +148,13 @@ def _on_one_clock(
     ours = frozenset(table.name for table, _ in spans if table.is_ours)
     behaviour = replace(behaviour_in(found, reading).slowed(1 / ticks), results=ours)
     named |= {tag: np.array(rows) for tag, rows in tags.items() if tag not in named}
-    invalid = intervals.tidy(named.get("invalid_times", []), "invalid_times")
+    invalid = named.get("invalid_times", np.empty((0, 2)))
+    if endless := int((~np.isfinite(invalid)).any(1).sum()):
+        reading.notes.append(
+            f"{endless} invalid_times lack a start or stop, so reach that end of the recording."
+        )
+    invalid = np.where(np.isfinite(invalid), invalid, [-_FOR_EVER, _FOR_EVER])
+    invalid = intervals.tidy(invalid, "invalid_times")
     return replace(spikes, named_epochs=named, _invalid=invalid, _behaviour=behaviour)
 
 
@@ -168,6 +177,11 @@ def _metadata(table: NwbObject, n_rows: int) -> pd.DataFrame:
             small = flat and np.shape(table.array(name)) in ((n_rows,), (n_rows, 1), (n_rows, 2))
             if small and (values := table.read(name)).dtype.kind in "biufU":
                 columns[name] = values
+    for name in label_columns(pd.DataFrame(columns=table.names)):
+        with suppress(ConvSeqError, *UNREADABLE):
+            if f"{name}_index" in table.names:  # a list of labels for each unit
+                lists = np.split(table.read(name), table.ends(name, n_rows)[1:-1])
+                columns[name] = pd.Series([tuple(own.tolist()) for own in lists]).to_numpy()
     for way in (_areas_by_electrode, _areas_by_group):
         with suppress(ConvSeqError, *UNREADABLE):
             if "location" not in columns and set(areas := way(table, n_rows)) - {"", "unknown"}:
@@ -187,7 +201,17 @@ def _areas_by_group(table: NwbObject, n_rows: int) -> np.ndarray:
     return np.array([table.location(cell) for cell in table.array("electrode_group")[:]])
 
 
-def _from_series(series: NwbObject, per_second: float, reading: Reading) -> Spikes:
+def _imaging_rate(found: list[NwbObject]) -> float | None:
+    for plane in (own for own in found if own.kind == "ImagingPlane"):
+        with suppress(ConvSeqError, *UNREADABLE):
+            stored = "imaging_rate" in plane.names
+            return float(
+                plane.array("imaging_rate")[()] if stored else plane.attribute("", "imaging_rate")
+            )
+    return None
+
+
+def _from_series(series: NwbObject, imaging_rate: float | None, reading: Reading) -> Spikes:
     values, rows = series.read("data"), series.read("rois").astype(np.int64)
     values = values.reshape(len(values), -1)
     if values.shape[1] != len(rows):
@@ -196,7 +220,9 @@ def _from_series(series: NwbObject, per_second: float, reading: Reading) -> Spik
             "(time, ROI). If it is transposed, pass the array as a matrix with bin_size and "
             "threshold."
         )
-    times = series.times() / per_second
+    times = frame_times(
+        series.times(), reading, from_rate="timestamps" not in series.names, other_rate=imaging_rate
+    )
     if len(times) != len(values):
         raise ConvSeqError(
             f"{series.path} has {len(values)} frames but {len(times)} timestamps. Correct the file."

@@ -36,6 +36,7 @@ from convseq.data.spikes import Spikes, session_of_spikes, source_of
 from convseq.errors import ConvSeqError, listing, warn
 from convseq.system import transaction
 from convseq.system.libraries import import_pynwb
+from convseq.system.locks import locked
 from convseq.system.outputs import check_folder, check_replacing
 
 _OTHER_NAME = "Choose another name (--name)."
@@ -115,9 +116,9 @@ def _link(
     path: Path, unit_ids: np.ndarray, source: Mapping[str, Any]
 ) -> tuple[str | None, np.ndarray | None]:
     """The path of the file's own table of these units, and their rows in it."""
-    # Through the lock first, which waits for other writers. Links to other files then resolve
-    # only from a real path, and read-only.
-    with transaction.transaction(path, commit=False), open_hdf5(path, path, locking=False) as file:
+    # Links to other files resolve only from a real path. The lock waits for other writers.
+    transaction.recover(path)
+    with locked(path, shared=True), open_hdf5(path, path, locking=False) as file:
         table, rows = link(unit_ids, source, objects.in_hdf5(file), facts_in_hdf5(file))
         # A region cannot leave its file.
         return (table.path, rows) if table and file[table.path].file == file else (None, None)

@@ -103,7 +103,10 @@ def from_frames(
     centred: bool = False, breaks: np.ndarray | None = None, **details: Any,
 ) -> Spikes:  # fmt: skip
     """(N, T) counts or traces with a time for each frame. Counts may be timed by bin centres."""
-    times, frame, epochs = _even_clock(np.asarray(times, np.float64), breaks, reading)
+    if not (timed := np.isfinite(times := np.asarray(times, np.float64))).all():
+        reading.notes.append(f"{(~timed).sum():,} frames have no time, and were left out.")
+        times, values = times[timed], values[:, timed]
+    times, frame, epochs = _even_clock(times, breaks, reading)
     counts = values.dtype == bool or (is_sparse(values) and (values % 1 == 0).all())
     early = frame / 2 * (centred and counts and reading.option("threshold") is None)
     reading.say(f"{len(times):,} frames of {frame:.6g} s")

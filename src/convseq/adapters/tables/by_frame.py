@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from convseq.adapters import names
+from convseq.adapters.clocks import frame_times
 from convseq.adapters.reading import Reading
 from convseq.adapters.shapes.matrices import from_frames, from_matrix
 from convseq.adapters.tables.values import GLANCE, ids_of, numbers_in, times_of
@@ -50,6 +51,6 @@ def from_wide(table: pd.DataFrame, reading: Reading, path: Path | str) -> Spikes
         return from_matrix(values, reading, ids, "rows")
     time = reading.choose("columns for the time", "time_column", timed, also=clocks)
     reading.leave(name for name in labels if name not in (*units, time))
-    times = times_of(table[time], reading, path) / reading.ticks(time)
+    times = frame_times(times_of(table[time], reading, path).astype(float), reading, time)
     labelled = pd.DataFrame(table.attrs if isinstance(path, Path) else {}).reindex(units)
     return from_frames(values, times, ids, reading, metadata=labelled)

@@ -123,6 +123,9 @@ def _enclosing(
         mixed, ample = interleaved(outer, times), len(own) >= _AMPLE * len(pairs)
         # A channel could also be where each spike of a drifting unit was largest.
         drifting = name in places and np.bincount(pairs // len(values)).max() <= len(values) / 2
+        if name in places and _varies_in_few(pairs, len(values)):
+            reading.notes.append(f"{name!r} was taken for each spike's peak channel. {question}")
+            continue
         known = name in sure + places or (name in likely and (mixed or not ample))
         # Rows that come in a block for each value are of other units, or of other trials.
         in_blocks = any(np.count_nonzero(np.diff(k)) < len(pd.unique(k)) for k in (both, outer))
@@ -134,6 +137,14 @@ def _enclosing(
         elif ample and (mixed or name in likely):
             reading.notes.append(f"{name!r} was not used. {question}")
     return found
+
+
+def _varies_in_few(pairs: np.ndarray, n_channels: int) -> bool:
+    """Whether most units keep to one channel, and the channels do not each count from the start."""
+    unit, channel = np.divmod(pairs, n_channels)
+    highest = pd.Series(unit).groupby(channel).max()
+    counted = (highest < np.bincount(channel)).all()
+    return bool((np.bincount(unit) > 1).mean() < 0.5 and not counted)
 
 
 def _constant(table: pd.DataFrame, rows: list[np.ndarray], firsts: np.ndarray) -> pd.DataFrame:

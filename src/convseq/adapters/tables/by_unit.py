@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from convseq.adapters import names
+from convseq.adapters.labels import label_columns
 from convseq.adapters.reading import Reading
 from convseq.adapters.shapes.matrices import from_matrix
 from convseq.adapters.tables import by_spike
@@ -98,7 +99,8 @@ def _from_way(way: Way, times: np.ndarray, reading: Reading) -> Spikes:
 
 def from_nested(frame: pd.DataFrame, nested: list[str], reading: Reading) -> Spikes:
     """A row for each unit, or for each unit and trial, with its times in one cell."""
-    likely = names.time_names(nested) or [name for name in nested if name != "obs_intervals"]
+    labels = label_columns(frame[nested])
+    likely = names.time_names(nested) or [n for n in nested if n not in ("obs_intervals", *labels)]
     time = reading.choose("columns of times", "time_column", likely, also=nested)
     trains = [t if np.ndim(t) else np.array([t] * pd.notna(t), float) for t in frame[time]]
     flat = frame[[n for n in frame if n not in nested and frame[n].map(np.isscalar).any()]]
@@ -122,7 +124,12 @@ def from_nested(frame: pd.DataFrame, nested: list[str], reading: Reading) -> Spi
         times = np.concatenate([np.ravel(own) for own in trains])
         return by_spike.from_rows(rows, units, times, per_second, reading)
     reading.origin = f"a row each, named by {units[0]!r}"
-    spikes = make_spikes(trains, flat[units[0]], metadata=flat[columns], per_second=per_second)
+    spikes = make_spikes(
+        trains,
+        flat[units[0]],
+        metadata=flat[columns].assign(**frame[labels]),
+        per_second=per_second,
+    )
     if "obs_intervals" not in nested:
         return spikes
     reading.use(["obs_intervals"])

@@ -63,7 +63,7 @@ def from_text(path: Path, reading: Reading) -> Spikes:
             return spikes
     table, _ = grid.table_in(cells, path)
     units, time = choose_columns(table, reading, path)
-    grid.check_labels(table[units[-1]], text.guessed, path)
+    grid.check_labels(table[units[-1]], path)
     return _by_spike(table, units, time, reading, path)
 
 
@@ -82,7 +82,7 @@ def _regular(path: Path, encoding: str | None, trial: Reading) -> pd.DataFrame:
     if places != list(table.columns):
         raise ValueError("The rest of the file has other columns than its head.")
     table.columns = head.columns
-    grid.check_labels(table[units[-1]], text.guessed, path)
+    grid.check_labels(table[units[-1]], path)
     return table
 
 

@@ -1,6 +1,5 @@
 """Delimited text as people really save it, turned into a grid of cells."""
 
-import codecs
 import csv
 import io
 import re
@@ -15,13 +14,6 @@ import pandas as pd
 from convseq.data import limits
 from convseq.errors import ConvSeqError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # A comma comes late, since it may be a decimal mark when another separator fits too.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SAMPLE_LINES = 200
@@ -29,10 +21,9 @@ _MOST_CELLS = 100_000_000
 
 
 class Text(NamedTuple):
-    """How a file is written. The encoding is `guessed` if it is neither marked nor UTF-8."""
+    """How a file is written."""
 
     encoding: str
-    guessed: bool
     separator: str
     blank_lines: tuple[int, ...] = ()
 
@@ -41,7 +32,20 @@ def read_cells(
     path: Path, encoding: str | None = None, most_bytes: int = -1
 ) -> tuple[pd.DataFrame, Text]:
     """Trimmed text cells indexed by line number, without blank or comment lines."""
-    text, encoding, guess = _decode(path, encoding, most_bytes)
+    try:
+        with open(
+            path, encoding=(encoding := encoding or "utf-8-sig"), errors="replace", newline=""
+        ) as file:
+            text = "".join(file.readlines(most_bytes)).lstrip("\ufeff")
+    except (LookupError, UnicodeError) as error:
+        raise ConvSeqError(
+            f"{path} cannot be read as {encoding}. Give the right encoding."
+        ) from error
+    if re.search("[\0-\b]", text[:1000].rstrip("\0")):
+        raise ConvSeqError(
+            f"{path} is not {encoding.removesuffix('-sig')} text. If it is a workbook, export it "
+            'as CSV. If it is Unicode Text, give encoding="utf-16" (--encoding).'
+        )
     text = text.rstrip("\x1a\x00").replace("\xa0", " ").replace("\u2212", "-")
     lines = re.sub(r"\r+\n?", "\n", text).split("\n")
     kept = {number: line for number, line in enumerate(lines, 1) if line.strip(' \t;,|"')}
@@ -55,12 +59,15 @@ def read_cells(
         if number == header:
             kept = {number: line.lstrip("# "), **kept}
     if not kept:
-        return pd.DataFrame(), Text(encoding, guess, ",")
+        return pd.DataFrame(), Text(encoding, ",")
     sample = list(kept.values())[:_SAMPLE_LINES]
     separator = max(_SEPARATORS, key=lambda candidate: _fit(sample, candidate))
     rows = [line.strip(" ") for line in kept.values()]
     if separator == " ":
         rows = [row.replace("\t", " ").strip() for row in rows]
+    # A ditto mark would open a quotation.
+    ditto = re.compile(rf'(?:^|(?<=[{separator}])) *" *(?=[{separator}]|$)')
+    rows = [ditto.sub('""""', row) if row.count('"') % 2 else row for row in rows]
     width = max(row.count(separator) for row in rows) + 1
     limits.check(
         width * len(rows), _MOST_CELLS, "cells", 60, "Save one spike per line, as unit and time."
@@ -73,13 +80,21 @@ def read_cells(
     except pd.errors.ParserError as error:
         raise ConvSeqError(f"{path} has a quotation mark that is not closed. Close it.") from error
     cells.index = pd.Index(list(kept)[: len(cells)])
+    if len(cells) < len(rows):
+        joined = cells.map(lambda cell: "\n" in cell and cell.count(separator) >= width - 1)
+        if (lost := joined.any(axis=1)).any():
+            raise ConvSeqError(
+                f"A quotation mark on line {lost.idxmax()} of {path} is not closed there. Close it."
+            )
+    if (dittos := cells == '"').any(axis=None):
+        cells = cells.mask(dittos).ffill().fillna("")
     cells = cells.apply(lambda column: column.str.strip())
     cells = cells.iloc[:, : max(np.flatnonzero((cells != "").any()), default=-1) + 1]
     if _has_row_names(cells, rows, separator):
         cells.iloc[0] = ["", *cells.iloc[0, :-1]]
     end = max(number for number, line in enumerate(lines, 1) if line.strip())
     blank = tuple(sorted(set(range(1, end + 1)) - kept.keys() - set(comments)))
-    return cells, Text(encoding, guess, separator, blank)
+    return cells, Text(encoding, separator, blank)
 
 
 def _has_row_names(cells: pd.DataFrame, rows: list[str], separator: str) -> bool:
@@ -133,26 +148,3 @@ def _fit(lines: list[str], separator: str) -> float:
     share = max(sizes.values(), default=0) / len(lines)
     # Spaces and commas also turn up in titles, so they must fit clearly better to win.
     return share - 0.08 * _SEPARATORS.index(separator) if share else -1.0
-
-
-def _decode(path: Path, encoding: str | None, most_bytes: int) -> tuple[str, str, bool]:
-    with open(path, "rb") as file:
-        data = file.read(most_bytes)
-    if len(data) == most_bytes:
-        data = data[: data.rfind(b"\n") + 1]
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if marked is None and data[:200].count(0) > len(data[:200]) / 4:
-        marked = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        used = encoding or marked or "utf-8"
-        text, guess = data.decode(used).lstrip("\ufeff"), False
-    except (UnicodeDecodeError, LookupError) as error:
-        if encoding or marked:
-            raise ConvSeqError(
-                f"{path} cannot be read as {encoding or marked} text. Give the right encoding, or "
-                "save it as UTF-8."
-            ) from error
-        text, used, guess = data.decode("latin-1"), "latin-1", True
-    if "\x00" in text.rstrip("\x00") or data.startswith(b"PK\x03\x04"):
-        raise ConvSeqError(f"{path} is not a text file. If it is a workbook, export it as CSV.")
-    return text, used, guess

@@ -13,6 +13,10 @@ from convseq.errors import ConvSeqError
 GLANCE = 10_000  # rows, from which the nature of a column is told
 NO_TIME = ("", "nan", "na", "n/a", "#n/a", "null", "none")
 _TRUTHS = {"True": "1", "TRUE": "1", "true": "1", "False": "0", "FALSE": "0", "false": "0"}
+_FEW = 20
+_DURATION = (
+    r"(?i)\d+:\d\d:\d\d([.,]\d+)?|-?\d+([.,]\d+)? ?([mun]?s|sec|seconds?|min|minutes?|h|hours?)"
+)
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
 
 
@@ -35,7 +39,12 @@ def rough_numbers(cells: np.ndarray) -> np.ndarray:
 
 
 def times_of(cells: pd.Series, reading: Reading, path: Path | str) -> np.ndarray:
-    """Exact numbers from text cells that are indexed by their lines. Numbers pass through."""
+    """Exact numbers from text cells that are indexed by their lines. Numbers pass through.
+
+    Cells such as "00:02:00" or "10 s" give timedeltas.
+    """
+    if cells.dtype.kind == "O" and cells.head(_FEW).astype(str).str.fullmatch(_DURATION).any():
+        return _durations(cells.astype(str), path)
     if cells.dtype.kind in "biufm" or not isinstance(path, Path):
         return np.asarray(cells)
     cells, decimal = cells.astype(str), reading.option("decimal")
@@ -63,9 +72,19 @@ def times_of(cells: pd.Series, reading: Reading, path: Path | str) -> np.ndarray
         line, cell = bad.idxmax(), cells[bad.to_numpy()].iloc[0]
         raise ConvSeqError(
             f"The value {cell[:40]!r} on line {line} of {path} is not a number like the others. "
-            "Correct or delete that line."
+            + ("Write clock times as h:mm:ss." if ":" in cell else "Correct or delete that line.")
         )
     return plain.to_numpy(dtype=object).astype(np.float64)
+
+
+def _durations(cells: pd.Series, path: Path | str) -> np.ndarray:
+    filled = cells.mask(cells.str.casefold().isin(NO_TIME))
+    if (bad := filled.notna() & ~cells.str.fullmatch(_DURATION)).any():
+        raise ConvSeqError(
+            f"The value {cells[bad].iloc[0][:40]!r} in {path} is not a time like the others, such "
+            'as "00:02:00" or "10 s". Correct it.'
+        )
+    return np.asarray(pd.to_timedelta(filled.astype(object).str.replace(",", ".").str.lower()))
 
 
 def numbers_if_all(column: pd.Series) -> pd.Series:

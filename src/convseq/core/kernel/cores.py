@@ -1,4 +1,4 @@
-"""Lend a job's idle threads to whichever part of it can use them."""
+"""Lend a job's idle threads to whichever part of it can use them, and end them with it."""
 
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -18,6 +18,16 @@ class Crew(NamedTuple):
 
 # A Runner sets this for the threads of its own job alone.
 crew: ContextVar[Crew | None] = ContextVar("crew", default=None)
+monitor: ContextVar[Callable[[float | None], None] | None] = ContextVar("monitor", default=None)
+
+
+def checkpoint(share: float | None = None) -> None:
+    """Long work calls this often. It ends here if its job has, and otherwise moves the progress.
+
+    `share` is the part of the stage that was just done, if that is known.
+    """
+    if (advance := monitor.get()) is not None:
+        advance(share)
 
 
 def each(work: Callable[[_Task], _Answer], tasks: Iterable[_Task]) -> list[_Answer]:
@@ -34,6 +44,7 @@ def each(work: Callable[[_Task], _Answer], tasks: Iterable[_Task]) -> list[_Answ
                     index, task = waiting.popleft()
                 except IndexError:
                     return
+                checkpoint(0)
                 answers[index] = work(task)
         finally:
             waiting.clear()  # after a failure, the others stop too

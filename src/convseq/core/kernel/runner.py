@@ -3,12 +3,13 @@
 import multiprocessing
 import os
 import sys
+import threading
 import uuid
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
 from typing import Any, TypeVar
 
@@ -19,7 +20,7 @@ from tqdm.auto import tqdm
 
 from convseq.core.kernel.bags import BagKernel
 from convseq.core.kernel.compiled import when_compiling
-from convseq.core.kernel.cores import Crew, crew
+from convseq.core.kernel.cores import Crew, checkpoint, crew, monitor
 from convseq.errors import ConvSeqError
 from convseq.system.progress import display
 
@@ -28,20 +29,22 @@ _Answer = TypeVar("_Answer")
 _IMPORTED_IN = os.getpid()
 _MOST_THREADS = 4  # each holds a chunk, and more would mostly wait for the interpreter lock
 _WORK_BYTES = 30 << 20  # glibc learns from blocks of up to 32 MiB
+_UNKNOWN_SHARE = 0.003  # of what is left of a stage, for each step of work of unknown length
+_WAIT = 0.2  # seconds; on Windows, Ctrl-C cannot end a wait that has no limit
 _REMOTE_AHEAD = 4  # tasks per worker that are sent before the first answer is needed
 
 
 @cache
 def choose_device(name: str) -> torch.device:
-    """The named device. "auto" is the first of CUDA, Apple MPS and the CPU that runs the kernel."""
+    """The named device. "auto" is the CPU, since no work is known to be faster on another."""
+    if name in ("auto", "cpu"):
+        return torch.device("cpu")
     present = {
         "cuda": torch.cuda.is_available(),
         "mps": torch.backends.mps.is_available(),
         "cpu": True,
     }
     kinds = [kind for kind, there in present.items() if there]
-    if name == "auto":
-        return next(d for d in map(torch.device, kinds) if _fault(d) is None)
     try:
         device = torch.device(name)
     except (RuntimeError, TypeError):
@@ -105,7 +108,12 @@ class Runner:
     ) -> None:
         self.device_name, self._client, self._progress = str(device), client, progress
         self.device = choose_device(self.device_name)
-        self._stage, self._threads = "", 1
+        if self.device.type == "mps" and client is not None:
+            raise ConvSeqError(
+                "MPS cannot be used from Dask's threads. Leave out client or device."
+            )
+        self._stage, self._threads, self._stage_range = "", 1, (0.0, 0.0)
+        self._ended, self._advancing = False, threading.Lock()
         self._pool: ThreadPoolExecutor | None = None
 
     def __enter__(self) -> "Runner":
@@ -116,6 +124,7 @@ class Runner:
         self._bar = given if isinstance(given, tqdm) else self._open.enter_context(display(given))
         if self._bar is given or not self._bar.disable:  # the command speaks even with no terminal
             self._open.enter_context(when_compiling(self._explain_wait))
+        self._open.callback(monitor.reset, monitor.set(self._advance))
         self._open.enter_context(_serial_blas(pools))
         # A caller's modes would switch off the gradients, or lower the precision.
         self._open.enter_context(torch.inference_mode(False))
@@ -135,6 +144,7 @@ class Runner:
 
             def take_share_of_cores() -> None:
                 crew.set(own)
+                monitor.set(self._advance)
                 torch.get_num_threads()  # torch sets a thread up on first use, undoing the limit
                 openmp.limit(limits=share)  # for this thread alone, unlike torch.set_num_threads
 
@@ -145,15 +155,26 @@ class Runner:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._ended = True
         self._open.close()
+
+    def _advance(self, share: float | None) -> None:
+        if self._ended:  # by Ctrl-C or an error in another thread
+            raise CancelledError
+        with self._advancing:
+            start, stop = self._stage_range
+            left = max(stop - self._bar.n, 0)
+            self._bar.update(
+                left * _UNKNOWN_SHARE if share is None else min(share * (stop - start), left)
+            )
 
     def _explain_wait(self, kept: bool) -> None:
         more = "This happens once." if kept else "Set NUMBA_CACHE_DIR to keep them."
         self._bar.write(f"convseq: compiling its inner loops. {more}", file=sys.stderr)
 
-    def enter(self, stage: str, done: float) -> None:
-        """Begin a stage, with this share of the job behind."""
-        self._stage, self._bar.n = stage, done
+    def enter(self, stage: str, start: float, stop: float) -> None:
+        """Begin a stage, which takes the job from one share of its work to another."""
+        self._stage, self._stage_range, self._bar.n = stage, (start, stop), start
         self.say("")
 
     def say(self, activity: str) -> None:
@@ -161,7 +182,7 @@ class Runner:
 
     def counting(self, count: int, label: str) -> Any:
         """``range(count)``, for a job that is nothing but these steps."""
-        self.enter(label, 0)
+        self.enter(label, 0, 1)
         return _Counted(count, self._bar)
 
     def map(self, work: Callable[[_Task], _Answer], tasks: Iterable[_Task]) -> list[_Answer]:
@@ -205,6 +226,14 @@ def _in_order(futures: Iterable[Any], ahead: int) -> Iterator[Any]:
     for future in futures:
         pending.append(future)
         if len(pending) >= ahead:
-            yield pending.popleft().result()
+            yield _awaited(pending.popleft())
     while pending:
-        yield pending.popleft().result()
+        yield _awaited(pending.popleft())
+
+
+def _awaited(future: Any) -> Any:
+    while not future.done():
+        with suppress(TimeoutError):
+            future.result(_WAIT)
+        checkpoint(0)
+    return future.result()

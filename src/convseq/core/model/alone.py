@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 import torch
 
+from convseq.core.kernel.cores import checkpoint
 from convseq.core.kernel.lanes import room
 from convseq.core.kernel.products import project
 from convseq.core.kernel.tally import Tally, tally
@@ -29,6 +30,7 @@ def chunks(
     cuts = np.arange(size, total.max(initial=0) - size // 2, size)
     owner = np.searchsorted(total, cuts, side="right")
     for first, last in pairwise(np.r_[-np.inf, ranges[owner, 1] - (total[owner] - cuts), np.inf]):
+        checkpoint()
         own = ranges[(ranges[:, 1] > first) & (ranges[:, 0] < last)]
         # Steps keep to the grid that their range began with.
         skipped = np.maximum(first - margin - own[:, 0], 0) // chain.step * chain.step

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
+from convseq.core.kernel.cores import checkpoint
 from convseq.core.kernel.lanes import room
 from convseq.core.model import rates
 from convseq.core.model.chain import Events
@@ -168,6 +169,7 @@ class Joint:
         self._find_events()
 
     def _estimate_ratios(self) -> None:
+        checkpoint()
         if self.strands and self.strands[0].rates is None:
             parts = [self.held_out(*(own.totals for own in self.strands))]
         else:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from convseq.core.kernel.compiled import compiled, inner
+from convseq.core.kernel.cores import checkpoint
 
 PLACES = 32  # along a sequence; the lines of one pace lie a place apart
 FINE = 4  # parts of a place, in which fields are read
@@ -20,6 +21,7 @@ _STAY_ODDS = 5.0  # prior odds of a stay against no pattern
 _MOST_DRAWS = 10_000  # fewer leave it to the seed which bursts pass a false discovery rate
 _ROUND, _CLEAR = 1000, 1e-5  # after each so many draws, a p-value this low ends the test
 _POOL = 100_003  # random numbers that all bursts share; a prime, so that no draw comes again
+_BATCH = 4  # bursts that are tested in one call, which Ctrl-C cannot interrupt
 _HUGE = 1e300
 _TIE = 1e-9  # nats
 
@@ -53,12 +55,18 @@ class Sweeps(NamedTuple):
 
 
 def sweeps(
-    bursts: Bursts, odds: np.ndarray, paces: np.ndarray, enough: int, rng: np.random.Generator
+    bursts: Bursts,
+    odds: np.ndarray,
+    paces: np.ndarray,
+    enough: int,
+    rng: np.random.Generator,
+    share: float = 0,
 ) -> Sweeps:
     """Score bursts, and break each one's order until `enough` draws have scored as well.
 
     `odds` is (units, PLACES x FINE), and `paces` are in places per bin. With `enough` at 0 nothing
-    is drawn, and the p-values are 1. No burst's result depends on the others.
+    is drawn, and the p-values are 1. No burst's result depends on the others. The work is this
+    `share` of its job's stage.
     """
     # Each part of a place gets a row, so that one spike's odds for all lines lie side by side.
     both = np.stack([odds, maximum_filter1d(odds, 2 * _REACH * FINE + 1)])
@@ -71,12 +79,17 @@ def sweeps(
     hop = PLACES / np.exp(np.log(np.abs(paces)).mean()) / _HOPS
     found = np.ones((5, len(bursts.lengths)))
     rows, pool = kinds * len(odds), rng.random(_POOL if enough else 1)
-    _test(*bursts, centres, rows, *table, paces, hop, PLACES, enough, pool, found)
+    for first in range(0, count := len(bursts.lengths), size := _BATCH if enough else 100 * _BATCH):
+        last = min(first + size, count)
+        _test(first, last, *bursts, centres, rows, *table, paces, hop, PLACES, enough, pool, found)
+        checkpoint(share * (last - first) / count)
     return Sweeps(found[0], found[1], found[2].astype(np.int64), found[3], found[4])
 
 
 @partial(compiled, allocates=True)
 def _test(
+    first_burst: int,
+    last_burst: int,
     lengths: np.ndarray,
     firsts: np.ndarray,
     units: np.ndarray,
@@ -102,7 +115,7 @@ def _test(
     Cells of one place that fire amid stray spikes would otherwise beat their shuffles.
     """
     means, edges = np.empty(len(paces)), np.zeros(len(paces) + 1, np.int64)
-    for burst in range(len(lengths)):
+    for burst in range(first_burst, last_burst):
         length, first, last = lengths[burst], firsts[burst], firsts[burst + 1]
         for pace in range(len(paces)):
             edges[pace + 1] = edges[pace] + places + int(abs(paces[pace]) * length) + 1

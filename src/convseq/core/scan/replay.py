@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from convseq.core.kernel.cores import checkpoint
 from convseq.core.kernel.timeline import Recording, spikes_within
 from convseq.core.model.chain import resampled
 from convseq.core.model.timing import Template
@@ -54,11 +55,12 @@ class Reader:
     def paces(self) -> np.ndarray:
         return self.speeds * PLACES / self.template.length
 
-    def read(self, enough: int, rng: np.random.Generator) -> Sweeps:
-        return sweeps(self.bursts, self.odds, self.paces, enough, rng)
+    def read(self, enough: int, rng: np.random.Generator, share: float) -> Sweeps:
+        return sweeps(self.bursts, self.odds, self.paces, enough, rng, share)
 
     def passing(self, burst: int, forward: bool, phases: np.ndarray) -> np.ndarray:
         """Bins into a burst at which its path passes each phase; NaN where it does not."""
+        checkpoint()
         template, (lengths, firsts, units, starts, times) = self.template, self.bursts
         step = max(step_of(template.length, self.speeds), 1)
         place, edges = template.chain.length / PLACES, starts[firsts[burst] : firsts[burst + 1] + 1]

@@ -24,26 +24,35 @@ def passing_steps(nats: np.ndarray, paces: np.ndarray, marks: np.ndarray) -> np.
 
 
 def _expected_path(odds: np.ndarray, paces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each step, the chance that the path is under way, and its mean place."""
+    """For each step, the relative chance that the path is under way, and its mean place."""
     n_places = odds.shape[1]
     distance = np.arange(n_places) - np.arange(n_places)[:, None]
     matrices = np.maximum(1 - np.abs(distance - paces[:, None, None]), 0)
     matrices *= 1 - _ENDING * np.abs(paces)[:, None, None] / n_places
-    odds = odds.astype(np.longdouble)  # their product can pass the range of a double
     ending, entering = 1 - matrices.sum(2), 1 / matrices[:, 0].size
 
     def mixed(values: np.ndarray) -> np.ndarray:
         answer: np.ndarray = (1 - _SWITCH) * values + _SWITCH * values.mean(0)
         return answer
 
-    beliefs, belief = np.empty((len(odds), *ending.shape), odds.dtype), np.zeros(ending.shape)
+    # The product of the odds can pass the range of a double, so each message has a log scale.
+    beliefs, scales = np.empty((len(odds), *ending.shape)), np.empty(len(odds))
+    belief, scale = np.zeros(ending.shape), 0.0
     for step, own in enumerate(odds):
-        beliefs[step] = belief = ((mixed(belief)[:, None] @ matrices)[:, 0] + entering) * own
-    future, total = np.ones(ending.shape), 0.0
+        belief = (mixed(belief)[:, None] @ matrices)[:, 0] + entering * np.exp(-scale)
+        beliefs[step], scales[step] = belief, scale = _rescaled(belief * own, scale)
+    future, scale = np.ones(ending.shape), 0.0
     for step in range(len(odds) - 1, -1, -1):
         beliefs[step] *= future
-        total += entering * (future * odds[step]).sum()
-        future = mixed((matrices @ (future * odds[step])[:, :, None])[:, :, 0] + ending)
+        scales[step] += scale
+        future = (matrices @ (future * odds[step])[:, :, None])[:, :, 0] + ending * np.exp(-scale)
+        future, scale = _rescaled(mixed(future), scale)
     by_place = beliefs.sum(1) + 1e-300
-    place = by_place @ np.arange(n_places) / by_place.sum(1)
-    return (by_place.sum(1) / total).astype(float), place.astype(float)
+    log_chance = np.log(by_place.sum(1)) + scales
+    return np.exp(log_chance - log_chance.max()), by_place @ np.arange(n_places) / by_place.sum(1)
+
+
+def _rescaled(message: np.ndarray, scale: float) -> tuple[np.ndarray, float]:
+    """The same `message * exp(scale)`, with a message of at most 1 and a scale of at least 0."""
+    shift = max(np.log(message.max()), -scale)
+    return message * np.exp(-shift), scale + shift

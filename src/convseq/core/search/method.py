@@ -76,7 +76,7 @@ def fit_refined(
         own._replace(order_p_value=p**0.5 if own.like_a_state else p)
         for own, p in zip(found, adjusted.tolist(), strict=True)
     ]
-    runner.enter("Timing the units", 0.8)
+    runner.enter("Timing the units", 0.8, 0.85)
     sequences: list[Sequence] = []
     for width in sorted({finding.width for finding in found}):
         scene = scene_of(recording, width, runner.device_name)
@@ -115,10 +115,10 @@ def _search(recording: Recording, plan: Plan, runner: Runner) -> tuple[list[Find
     widths, device = plan.widths, runner.device_name
     search, found, rest = partial(_search_one, plan, device), list[Finding](), recording
     if plan.automatic and len(widths) > 1:
-        runner.enter("Choosing the time scales", 0)
+        runner.enter("Choosing the time scales", 0, 0.4)
         probes = runner.map(partial(scales.probe, recording, device), widths)
         answers: list[Searched] = []
-        runner.enter("Searching", 0.4)
+        runner.enter("Searching", 0.4, 0.8)
         while True:
             scene = scene_of(recording, scales.best_window(widths, probes), device)
             searched = scales.uninterrupted(scene, rest, probes)
@@ -129,7 +129,7 @@ def _search(recording: Recording, plan: Plan, runner: Runner) -> tuple[list[Find
                 break
             rest = scales.remainder(scene, rest, answers[-1].found, probes)
     else:
-        runner.enter("Searching", 0)
+        runner.enter("Searching", 0, 0.8)
         answers = sorted(runner.map(partial(search, recording), widths), key=lambda own: -own.nats)
         found = [finding for answer in answers for finding in answer.found]
         if len(widths) > 1:

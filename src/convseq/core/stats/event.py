@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import isotonic_regression
+from scipy.stats import false_discovery_control
 
+from convseq.core.kernel.cores import checkpoint
 from convseq.core.kernel.tally import tally
 from convseq.core.kernel.timeline import split
 from convseq.core.model.alone import chunks, passages
@@ -50,6 +52,7 @@ def chance_of(scene: Scene, chain: Chain, surrogates: int, rng: np.random.Genera
         firsts = np.unique(counts.firsts)
         blocks = split(np.c_[firsts[:-1], firsts[1:]], _BLOCK_WINDOWS * scene.width / chain.step)
         for _ in range(copies):
+            checkpoint()
             turned = counts.rotated(np.r_[blocks[:, 0], len(counts)], rng)
             scores.append(passages(turned, table, scene.device)[1])
     return Chance(np.sort(np.concatenate(scores)), copies)
@@ -57,10 +60,8 @@ def chance_of(scene: Scene, chain: Chain, surrogates: int, rng: np.random.Genera
 
 def q_values(expected: np.ndarray) -> np.ndarray:
     """Benjamini and Hochberg's false discovery rates, from each event's expected chance count."""
-    order, q = np.argsort(expected, kind="stable"), np.empty(len(expected))
-    ratios = expected[order] / np.arange(1, len(order) + 1)
-    q[order] = np.minimum(np.minimum.accumulate(ratios[::-1])[::-1], 1)
-    return q
+    p_values = np.minimum(expected / max(len(expected), 1), 1)
+    return np.atleast_1d(false_discovery_control(p_values)) if len(p_values) else p_values
 
 
 def strict_q_values(expected: np.ndarray) -> np.ndarray:
