@@ -1,12 +1,22 @@
 """Small things that several test files build or compare."""
 
+from contextlib import suppress
 from datetime import UTC, datetime
 
 import numpy as np
 import pynwb
+import pytest
 from hypothesis import settings
 
 SEEDED = settings(derandomize=True, deadline=None, max_examples=150, database=None)
+
+
+def link(path, target):
+    """Windows makes symbolic links only for some users, and Wine only pretends to."""
+    with suppress(OSError):
+        path.symlink_to(target)
+    if not path.is_symlink():
+        pytest.skip("symbolic links cannot be made here")
 
 
 def contents(spikes):

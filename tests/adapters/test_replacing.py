@@ -205,7 +205,7 @@ def test_only_untouched_tables_are_replaced(run, result, trains, tmp_path):
 
 
 def test_a_tilde_is_the_home_folder(run, recording, monkeypatch, tmp_path):
-    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("USERPROFILE" if sys.platform == "win32" else "HOME", str(tmp_path))
     assert "The output is the input" in run("detect recording.nwb --output=~/recording.nwb")[2]
     assert run("detect recording.nwb --window 0.4 --csv=~/x")[0] == 0
     assert (tmp_path / "x/events.csv").exists() and not (tmp_path / "~").exists()

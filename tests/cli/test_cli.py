@@ -127,7 +127,7 @@ def test_a_name_that_the_terminal_cannot_show(recording, monkeypatch):
 
 
 def test_batch_expands_patterns_and_takes_any_file_name(run, result, recording, tmp_path):
-    name = os.fsdecode(b"caf\xe9.nwb")
+    name = os.fsdecode(b"caf\xe9.nwb") if sys.platform == "linux" else "café.nwb"
     recording.rename(name)
     (job,) = jobs.plan([tmp_path / name], None, {}, {"window": [0.4]}, False)
     assert jobs._analyse(job)["status"] == "done"

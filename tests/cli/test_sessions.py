@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pynwb
 import pytest
-from helpers import as_rows, blank, saved, sorter_folder, with_units
+from helpers import as_rows, blank, link, saved, sorter_folder, with_units
 from nwbinspector import Importance, inspect_nwbfile
 
 import convseq
@@ -57,7 +57,7 @@ def test_spikes_in_memory_are_told_by_their_counts(result, trains, other_trains,
 @pytest.mark.parametrize("where", ["", "-o link.nwb"])
 def test_apply_never_replaces_the_fit_that_it_reads(run, result, recording, where):
     write_nwb(result, "recording.convseq.nwb")
-    Path("link.nwb").symlink_to("recording.convseq.nwb")
+    link(Path("link.nwb"), "recording.convseq.nwb")
     line = f"apply recording.convseq.nwb recording.nwb --name convseq --overwrite {where}"
     assert "is the fit that is being applied" in run(line)[2] and read_nwb("link.nwb") == result
 
@@ -78,7 +78,8 @@ def test_protected_and_edited_outputs_stay_and_modes_are_kept(nothing, tmp_path)
 
     for file in write():
         file.chmod(0o600)
-    assert [file.stat().st_mode & 0o777 for file in write()] == [0o600] * 4
+    private = page.stat().st_mode  # on Windows, only whether it is read-only
+    assert [file.stat().st_mode for file in write()] == [private] * 4
     for file in (page, tmp_path / "units.csv"):
         file.chmod(0o400)
         with pytest.raises(ConvSeqError, match=f"{file.name} is read-only"):
@@ -111,7 +112,7 @@ def test_a_results_file_keeps_the_subject(run, trains, tmp_path):
 def test_batch_sees_curation_behind_a_link_and_a_changed_table_of_epochs(trains, tmp_path):
     folder, epochs = sorter_folder(tmp_path / "elsewhere", trains), tmp_path / "epochs.csv"
     (tmp_path / "sorted").mkdir()
-    (tmp_path / "sorted/sorter_output").symlink_to(folder)
+    link(tmp_path / "sorted/sorter_output", folder)
     (folder / "round").symlink_to(tmp_path / "sorted")
     np.savetxt(epochs, [[0, 30]])
     (job,) = jobs.plan(

@@ -89,6 +89,7 @@ def _client(distributed: Any, workers: int, scheduler: str | None) -> Iterator[A
                 host="127.0.0.1",
                 dashboard_address=None,
                 memory_limit=0,
+                silence_logs=logging.CRITICAL,
                 scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
             )
             scheduler = stack.enter_context(cluster).scheduler_address

@@ -65,7 +65,8 @@ def table_in(
 
 def _are_units(row: list[str]) -> bool:
     """Whether a line below the names gives their units of measure."""
-    return any(map(names.is_time_unit, row)) and not any(re.search(r"\d", cell) for cell in row)
+    marked = any(map(names.is_time_unit, row)) or set(row) <= {"-", ""}
+    return marked and not any(re.search(r"\d", cell) for cell in row)
 
 
 def _first_numbers(rows: list[list[str]]) -> int | None:
