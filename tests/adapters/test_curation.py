@@ -84,6 +84,12 @@ def test_an_empty_column_of_units_is_a_question(table):
     assert table(text, unit_column="area").n_units == 2
 
 
+def test_cells_with_a_unit_of_time_are_never_read_as_bare_numbers(table):
+    assert contents(table("unit,time\n1,500 ms\n1,2 s")) == {1: [0.5, 2]}
+    with pytest.raises(ConvSeqError, match="'2 s' on line 2"):
+        table("a,b\n1 s,2 s\n3 s,4 s\n5 s,6 s", layout="columns")
+
+
 def imaged(**clock):
     nwbfile = blank()
     cells = ophys.mock_PlaneSegmentation(n_rois=3, nwbfile=nwbfile)  # imaged at 30 Hz

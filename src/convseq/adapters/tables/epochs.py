@@ -11,7 +11,7 @@ from convseq.adapters.clocks import ticks_of_intervals
 from convseq.adapters.reading import Reading
 from convseq.adapters.tables import grid
 from convseq.adapters.tables.text import read_cells
-from convseq.adapters.tables.values import numbers_in, times_of
+from convseq.adapters.tables.values import numbers_in, times_or_durations
 from convseq.data.spikes import Spikes, origin_of
 from convseq.errors import ConvSeqError
 
@@ -40,7 +40,7 @@ def epochs_in(source: Path | pd.DataFrame, spikes: Spikes) -> np.ndarray:
     for name in (start, second):
         # A unit of time that only one of the two states holds for both.
         unit = stated[name] or stated[start] or stated[second]
-        if (values := times_of(table[name], reading, path)).dtype.kind == "m":
+        if (values := times_or_durations(table[name], reading, path)).dtype.kind == "m":
             ends.append(values / np.timedelta64(1, "s"))
         elif unit == "unknown" or (unit == "ticks" and not rate):
             raise ConvSeqError(

@@ -11,7 +11,7 @@ from convseq.adapters.reading import Reading
 from convseq.adapters.tables import by_frame, by_spike, by_unit, grid
 from convseq.adapters.tables.columns import choose_columns
 from convseq.adapters.tables.text import read_cells, read_regular
-from convseq.adapters.tables.values import numbers_in, times_of
+from convseq.adapters.tables.values import numbers_in, times_or_durations
 from convseq.data.spikes import Spikes
 from convseq.errors import ConvSeqError
 
@@ -89,7 +89,7 @@ def _regular(path: Path, encoding: str | None, trial: Reading) -> pd.DataFrame:
 def _by_spike(
     table: pd.DataFrame, units: list[str], time: str, reading: Reading, path: Path | str
 ) -> Spikes:
-    times = times_of(table[time], reading, path)
+    times = times_or_durations(table[time], reading, path)
     per_second = reading.ticks("" if times.dtype.kind == "m" else time)  # a timedelta has its unit
     return by_spike.from_rows(table.drop(columns=time), units, times, per_second, reading)
 

@@ -39,12 +39,7 @@ def rough_numbers(cells: np.ndarray) -> np.ndarray:
 
 
 def times_of(cells: pd.Series, reading: Reading, path: Path | str) -> np.ndarray:
-    """Exact numbers from text cells that are indexed by their lines. Numbers pass through.
-
-    Cells such as "00:02:00" or "10 s" give timedeltas.
-    """
-    if cells.dtype.kind == "O" and cells.head(_FEW).astype(str).str.fullmatch(_DURATION).any():
-        return _durations(cells.astype(str), path)
+    """Exact numbers from text cells that are indexed by their lines. Numbers pass through."""
     if cells.dtype.kind in "biufm" or not isinstance(path, Path):
         return np.asarray(cells)
     cells, decimal = cells.astype(str), reading.option("decimal")
@@ -77,7 +72,11 @@ def times_of(cells: pd.Series, reading: Reading, path: Path | str) -> np.ndarray
     return plain.to_numpy(dtype=object).astype(np.float64)
 
 
-def _durations(cells: pd.Series, path: Path | str) -> np.ndarray:
+def times_or_durations(cells: pd.Series, reading: Reading, path: Path | str) -> np.ndarray:
+    """The same, but cells such as "00:02:00" or "10 s" give timedeltas."""
+    if cells.dtype.kind != "O" or not cells.head(_FEW).astype(str).str.fullmatch(_DURATION).any():
+        return times_of(cells, reading, path)
+    cells = cells.astype(str)
     filled = cells.mask(cells.str.casefold().isin(NO_TIME))
     if (bad := filled.notna() & ~cells.str.fullmatch(_DURATION)).any():
         raise ConvSeqError(
