@@ -1,7 +1,7 @@
 """Units that their source marks as no cell: noise clusters and rejected ROIs."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -35,10 +35,10 @@ def unit_table(arrays: Mapping[str, Any], n_units: int) -> pd.DataFrame:
     return pd.DataFrame(columns, index=range(n_units))
 
 
-def label_columns(metadata: pd.DataFrame) -> list[str]:
+def label_columns(columns: Iterable[str]) -> list[str]:
     """The columns that judge a unit's quality."""
     patterns = (_LABEL, _ACCEPTED, _REJECTED)
-    return [name for name in metadata if any(p.fullmatch(plain(name)) for p in patterns)]
+    return [name for name in columns if any(p.fullmatch(plain(name)) for p in patterns)]
 
 
 def _as_words(column: pd.Series) -> pd.Series:

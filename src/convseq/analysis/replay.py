@@ -48,6 +48,11 @@ def ordered(fit: Result) -> pd.Series:
     return sequences["significant"] & (sequences["order_p_value"] <= fit.parameters["alpha"])
 
 
+def any_sought(scan: Result) -> bool:
+    """Whether a scan for replay had any sequence to look for."""
+    return bool(scan.sequences["replay_p_value"].notna().any())
+
+
 def scan_replays(
     fit: Result, templates: dict[int, Template], job: Scanning, spikes: Spikes, chosen: bool
 ) -> Result:
@@ -99,6 +104,7 @@ def _readers(
     member = units["member"].to_numpy().reshape(len(sequences), len(fit.unit_ids))
     wanted = sequences[ordered(fit) & sequences["sequence"].isin(templates)]
     spans, tasks, n_sustained = np.empty((0, 2), np.int64), dict[int, Any](), 0
+    learned = _learned_from(fit, options, spikes)
     for _, group in wanted.groupby(wanted["window"] * (options.speeds != "replay")):
         speeds = {k: speeds_for(options, group["duration"][k]) for k in group["sequence"]}
         lengths = np.concatenate([templates[k].length / abs(speeds[k]) for k in speeds])
@@ -115,7 +121,8 @@ def _readers(
             bursts, n_sustained = bursts[~sustained], n_sustained + int(sustained.sum())
         start, stop = job.seconds(bursts, bursts[:, 0]).T
         for k in speeds:
-            opens, closes = _learned_from(fit, k, job, spikes).T
+            own = learned.loc[learned["sequence"] == k, ["start_time", "stop_time"]]
+            opens, closes = intervals.union(own.to_numpy()).T
             fresh = np.flatnonzero(opens.searchsorted(stop) == closes.searchsorted(start))
             tasks[k] = templates[k], speeds[k], bursts[fresh], len(spans) + fresh
         spans = np.r_[spans, bursts]
@@ -124,11 +131,10 @@ def _readers(
     return spans, dict(sorted(zip(tasks, readers, strict=True))), n_sustained
 
 
-def _learned_from(fit: Result, k: int, job: Scanning, spikes: Spikes) -> np.ndarray:
-    """(n, 2) seconds of sequence k's own events in these spikes, which are no replay of it."""
+def _learned_from(fit: Result, options: Options, spikes: Spikes) -> pd.DataFrame:
+    """The fit's own events, if they are in these spikes. They are no replay of their sequence."""
     own = same_spikes(session_of_result(fit), session_of_spikes(spikes))
-    events = fit.events if own and job.options.speeds == "replay" else fit.events[:0]
-    return intervals.union(events.loc[events["sequence"] == k, ["start_time", "stop_time"]].values)
+    return fit.events if own and options.speeds == "replay" else fit.events[:0]
 
 
 def _reader(

@@ -12,6 +12,7 @@ from convseq.adapters.load import spikes_of
 from convseq.adapters.nwb.store import check_target, read_nwb, stored_names
 from convseq.analysis.apply import apply_sequences
 from convseq.analysis.detect import detect_sequences
+from convseq.analysis.replay import any_sought
 from convseq.analysis.rest import scan_rest
 from convseq.analysis.sources import read_again, spikes_for
 from convseq.cli.jobs import default_output, save
@@ -51,8 +52,9 @@ def detect(arguments: Namespace) -> int:
             except ConvSeqError as error:
                 saved = f"The fit is saved as {outputs.name!r} in {outputs.target}"
                 raise ConvSeqError(f"{saved}, but the scan for replay failed. {error}") from error
-            sought = scan.sequences["replay_p_value"].notna().any()
-            text += "\n\n" + (f"Outside those events:\n{more}" if sought else _NOTHING_SOUGHT)
+            text += "\n\n" + (
+                f"Outside those events:\n{more}" if any_sought(scan) else _NOTHING_SOUGHT
+            )
         text += _report(fit, scan, spikes, outputs.page, bar)
     return _show(text, facts, arguments)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from convseq.analysis.replay import REPLAY_SECONDS
+from convseq.analysis.replay import REPLAY_SECONDS, any_sought
 from convseq.analysis.sustained import FLANK, LONGEST_BURST, MOST_IN_FLANK
 from convseq.core.model.counts import FOLDS
 from convseq.core.model.scene import STEPS_PER_WINDOW
@@ -71,7 +71,7 @@ def methods(result: Result, replay: Result | None = None) -> str:
     if not options.tested:
         return " ".join([*parts, "The recording was too short for a statistical test."])
     parts += [_tests(parameters, joint, chained), _events(parameters, options)]
-    if replay is not None and replay.sequences["replay_p_value"].notna().any():
+    if replay is not None and any_sought(replay):
         parts.append(f"{np.diff(replay.epochs).sum():,.1f} s were then scanned for replay.")
         parts.append(_events(replay.parameters, stored_options(replay.parameters)))
     return " ".join([*parts, f"Alpha and the false discovery rates were {options.alpha:g}."])

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from convseq.analysis.replay import any_sought
 from convseq.data.result import Result, session_of_result
 from convseq.data.session import same_spikes
 
@@ -25,7 +26,6 @@ def together(fit: Result, scan: Result) -> Result:
     later = scan.alignment.assign(event=scan.alignment["event"] + len(parts[0]))
     alignment = pd.concat([fit.alignment, later], ignore_index=True)
     alignment["event"] = np.argsort(events.index)[alignment["event"]]
-    sought = scan.sequences["replay_p_value"].notna().any()
     return replace(
         fit,
         sequences=fit.sequences.assign(replay_p_value=scan.sequences["replay_p_value"]),
@@ -33,5 +33,5 @@ def together(fit: Result, scan: Result) -> Result:
         alignment=alignment,
         bursts=scan.bursts,
         parameters=fit.parameters | {"replay": scan.parameters["replay"]},
-        warnings=fit.warnings + scan.warnings * bool(sought),
+        warnings=fit.warnings + scan.warnings * any_sought(scan),
     )

@@ -60,11 +60,8 @@ def _rate(settings: Path) -> float:
     """The video and the field potentials have rates too."""
     with suppress(OSError, ElementTree.ParseError, ValueError):
         root = ElementTree.parse(settings).getroot()
-        if (
-            0
-            < (rate := float(root.findtext(".//{*}acquisitionSystem/{*}samplingRate", "")))
-            < np.inf
-        ):
+        rate = float(root.findtext(".//{*}acquisitionSystem/{*}samplingRate", ""))
+        if 0 < rate < np.inf:
             return rate
     raise ConvSeqError(
         f"There is no valid {settings.name} with a samplingRate beside the spikes. Give "

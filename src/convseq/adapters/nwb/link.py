@@ -27,14 +27,15 @@ def link(
     other = source.get("identifier", session.get("identifier")) != session.get("identifier")
     starts = {moment(own.get("session_start_time")) for own in (source, session)} - {None}
     subjects = {own.get("subject", {}).get("subject_id") for own in (source, session)} - {None}
-    other |= len(starts) > 1 or len(subjects) > 1
+    elsewhere = len(starts) > 1 or len(subjects) > 1
+    other |= elsewhere
     refusal = (
         f"The result is from the session {source.get('identifier')!r}, but this file is another "
         f"session, {session.get('identifier')!r}. {_REMEDY}"
     )
     clock = moment(source.get("timestamps_reference_time"))
     same_clock = clock is not None and clock == moment(session.get("timestamps_reference_time"))
-    same_clock &= len(starts) < 2 and len(subjects) < 2
+    same_clock &= not elsewhere
     if not tables or "tables" in source:  # a region cannot span tables
         ours = [own.path.rpartition("/")[0] for own in found if _OURS.search(own.path)]
         spare = tuple(f"{path}/" for path in ("/general/subject", *ours))

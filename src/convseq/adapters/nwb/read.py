@@ -177,7 +177,7 @@ def _metadata(table: NwbObject, n_rows: int) -> pd.DataFrame:
             small = flat and np.shape(table.array(name)) in ((n_rows,), (n_rows, 1), (n_rows, 2))
             if small and (values := table.read(name)).dtype.kind in "biufU":
                 columns[name] = values
-    for name in label_columns(pd.DataFrame(columns=table.names)):
+    for name in label_columns(table.names):
         with suppress(ConvSeqError, *UNREADABLE):
             if f"{name}_index" in table.names:  # a list of labels for each unit
                 lists = np.split(table.read(name), table.ends(name, n_rows)[1:-1])

@@ -6,8 +6,8 @@ That time does not depend on a cell's brightness, as the crossing of a threshold
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # which imports scipy.signal only if there are traces
 from scipy.ndimage import gaussian_filter1d, label, maximum, maximum_position
-from scipy.signal import find_peaks, peak_widths
 
 _ZEROS = 0.2  # the least share of them among counts or deconvolved events
 _SMOOTHINGS = (0, 1, 2, 4, 8, 16)  # SDs of a Gaussian, in frames
@@ -44,7 +44,9 @@ def rises_in(traces: np.ndarray, threshold: float, clock: np.ndarray) -> Rises:
         frames.append(known[peaks := _peaks(slope, threshold)])
         if len(clear := peaks[slope[peaks] > _CLEAR]):
             bases = slope[clear], np.zeros_like(clear), np.full_like(clear, len(slope) - 1)
-            widths.append(np.median(peak_widths(slope, clear, prominence_data=bases)[0]))
+            widths.append(
+                np.median(scipy.signal.peak_widths(slope, clear, prominence_data=bases)[0])
+            )
     # An interquartile range is 1.349 SDs, and no single odd cell widens it.
     return Rises(frames, float(np.ptp(np.percentile(widths or [0], [25, 75])) / 1.349))
 
@@ -81,7 +83,8 @@ def _standardised(values: np.ndarray, usable: np.ndarray | slice = slice(None)) 
 
 def _peaks(slope: np.ndarray, threshold: float) -> np.ndarray:
     """Noise on the flank of a rise makes no second one."""
-    peaks: np.ndarray = find_peaks(np.r_[slope, 0], threshold, prominence=threshold, wlen=1001)[0]
+    found = scipy.signal.find_peaks(np.r_[slope, 0], threshold, prominence=threshold, wlen=1001)
+    peaks: np.ndarray = found[0]
     return peaks
 
 

@@ -99,7 +99,7 @@ def _from_way(way: Way, times: np.ndarray, reading: Reading) -> Spikes:
 
 def from_nested(frame: pd.DataFrame, nested: list[str], reading: Reading) -> Spikes:
     """A row for each unit, or for each unit and trial, with its times in one cell."""
-    labels = label_columns(frame[nested])
+    labels = label_columns(nested)
     likely = names.time_names(nested) or [n for n in nested if n not in ("obs_intervals", *labels)]
     time = reading.choose("columns of times", "time_column", likely, also=nested)
     trains = [t if np.ndim(t) else np.array([t] * pd.notna(t), float) for t in frame[time]]

@@ -7,7 +7,7 @@ import pandas as pd
 
 from convseq.adapters import names
 from convseq.adapters.reading import Reading
-from convseq.adapters.shapes.matrices import is_sparse
+from convseq.adapters.shapes.traces import is_sparse
 from convseq.adapters.tables.values import GLANCE, numbers_in
 from convseq.errors import ConvSeqError
 

@@ -47,7 +47,7 @@ class Scene:
     @property
     def grain(self) -> int:
         """Bins within which a unit's spikes count once."""
-        return max(self.width // _GRAINS_PER_WINDOW, 1)
+        return _grain(self.width)
 
     def keeping(self, spikes: np.ndarray) -> "Scene":
         """The scene with only the spikes of a mask."""
@@ -55,8 +55,12 @@ class Scene:
         return replace(self, recording=recording, rate=_rates(recording))
 
 
+def _grain(width: int) -> int:
+    return max(width // _GRAINS_PER_WINDOW, 1)
+
+
 def scene_of(recording: Recording, width: int, device: str) -> Scene:
-    if (grain := width // _GRAINS_PER_WINDOW) > 1:
+    if (grain := _grain(width)) > 1:
         kept = np.ones(len(recording.bins), bool)
         for first, last in pairwise(recording.offsets):
             kept[first + 1 : last] = np.diff(recording.bins[first:last] // grain) > 0

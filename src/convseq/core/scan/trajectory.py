@@ -40,7 +40,8 @@ def _expected_path(odds: np.ndarray, paces: np.ndarray) -> tuple[np.ndarray, np.
     belief, scale = np.zeros(ending.shape), 0.0
     for step, own in enumerate(odds):
         belief = (mixed(belief)[:, None] @ matrices)[:, 0] + entering * np.exp(-scale)
-        beliefs[step], scales[step] = belief, scale = _rescaled(belief * own, scale)
+        belief, scale = _rescaled(belief * own, scale)
+        beliefs[step], scales[step] = belief, scale
     future, scale = np.ones(ending.shape), 0.0
     for step in range(len(odds) - 1, -1, -1):
         beliefs[step] *= future

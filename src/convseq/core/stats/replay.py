@@ -70,18 +70,15 @@ def direction_p_value(rows: pd.DataFrame) -> float:
     return float(ndtr(-by_burst.sum() / size)) if size else 1.0
 
 
-def simes(p_values: np.ndarray, count: int) -> float:
-    """Simes' p-value for the claim that any of `count` nulls is false. Those not given are 1."""
-    return float((count * np.sort(p_values) / np.arange(1, len(p_values) + 1)).min(initial=1))
-
-
 def replay_p_value(counted: Excess, rows: pd.DataFrame, passed: pd.DataFrame) -> float:
     """Half of the level is for an excess that has a direction, and half for a few clear bursts.
 
     `passed` are those of the `rows` that were counted.
     """
     many = max(counted.p_value, direction_p_value(rows))
-    return min(2 * min(many, simes(passed["p_value"].to_numpy(), counted.n_bursts)), 1.0)
+    # Simes' p-value is the least of Benjamini and Hochberg's q-values.
+    few = q_values(counted.n_bursts * passed["p_value"].to_numpy(float)).min(initial=1)
+    return float(min(2 * min(many, few), 1))
 
 
 def excess(n_bursts: int, n_passed: int, shuffled: np.ndarray) -> Excess:
