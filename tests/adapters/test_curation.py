@@ -62,6 +62,33 @@ def test_mclusts_poor_units_in_any_width(tmp_path):
     assert spikes.metadata["quality"].tolist() == ["good", "poor", "poor"]
 
 
+def test_a_table_of_labels_beside_mclusts_files(tmp_path):
+    for name in ("a.t", "b.t", "c._t"):
+        (tmp_path / name).write_bytes(b"%%ENDHEADER\n" + np.array([5000], ">u4").tobytes())
+    (tmp_path / "cluster_quality.csv").write_text("id,quality\nb,Noise\n")
+    assert load_spikes(tmp_path).metadata["quality"].to_dict() == {"a": "good", "c": "poor"}
+
+
+def test_a_table_of_labels_beside_neurosuites_files(tmp_path):
+    def kept():
+        return load_spikes(tmp_path / "rat.res.1", sampling_frequency=100).unit_ids.tolist()
+
+    def add_shank(number):
+        (tmp_path / f"rat.res.{number}").write_text("10\n20\n")
+        (tmp_path / f"rat.clu.{number}").write_text("2\n2\n3\n")
+
+    add_shank(1)
+    (tmp_path / "cluster_group.tsv").write_text("cluster_id\tgroup\n3\tnoise\n")
+    assert kept() == ["1_2"]
+    add_shank(2)
+    with pytest.warns(ConvSeqWarning, match="names none of the clusters"):
+        assert kept() == ["1_2", "1_3", "2_2", "2_3"]
+    (tmp_path / "cluster_group.tsv").write_text("cluster_id\tgroup\n2_3\tnoise\n")
+    assert kept() == ["1_2", "1_3", "2_2"]
+    np.save(tmp_path / "spike_times.npy", [10, 20])  # the table is then Phy's
+    assert kept() == ["1_2", "1_3", "2_2", "2_3"]
+
+
 def test_a_sorters_folder_deep_within_a_run(tmp_path):
     sorter_folder(tmp_path / "run_g0/run_g0_imec0/kilosort4", TRAINS)
     assert load_spikes(tmp_path / "run_g0").n_units == 3
@@ -186,6 +213,9 @@ def test_epochs_are_read_with_the_options_of_the_spikes(epochs):
     ("text", "cause"),
     [
         ("onset,extent\n10,110\n200,330", "stop_time or duration"),
+        ("centre,width\n65,110\n265,130", "Head one start_time"),
+        ("peak_time,duration\n65,110\n265,130", "Head one start_time"),
+        ("onset,duration_ms\n10,500\n200,800", "State both"),
         ("start_sample,stop_sample\n10,120", "sampling_frequency"),
         ("start,stop\n00:10,02:00", "h:mm:ss"),
         ('start,stop,label\n10,20,"run\n30,40,rest"\n50,60,run', "quotation mark on line 2"),

@@ -27,6 +27,7 @@ from convseq.errors import ConvSeqError, ConvSeqWarning, warn
 from convseq.system import outputs
 from convseq.system.folders import is_litter, matches, spelling
 
+_SUMMARY_PROOF = outputs.table_proof("a batch summary")
 _COLUMNS = [
     "file",
     "status",
@@ -122,12 +123,10 @@ def write_summary(rows: list[dict[str, Any]], path: Path) -> Path:
     """Where the summary went: beside `path`, if that has been edited or is held open."""
     table = pd.DataFrame(rows, columns=_COLUMNS, dtype=object).sort_values("file")
     table = table.astype({name: "Int64" for name in _COLUMNS if name.startswith("n_")})
-    try:
-        check_summary(path, [])
-    except ConvSeqError:
+    if os.path.lexists(path) and (objection := outputs.objection_to(path, _SUMMARY_PROOF)):
         others = (path.with_stem(f"{path.stem}-{number}") for number in count(2))
         spare = next(other for other in others if not os.path.lexists(other))
-        warn([f"{path} was edited or is open elsewhere, so the summary goes on in {spare}."])
+        warn([f"{path} {objection}, so the summary goes on in {spare}."])
         path = spare
     outputs.write_tables({path: table})
     return path
@@ -135,13 +134,7 @@ def write_summary(rows: list[dict[str, Any]], path: Path) -> Path:
 
 def check_summary(path: Path, inputs: list[Path]) -> None:
     """Refuse to replace anything but an earlier summary."""
-    outputs.check_file(
-        path,
-        outputs.table_proof("a batch summary"),
-        True,
-        inputs,
-        "Choose another with --summary.",
-    )
+    outputs.check_file(path, _SUMMARY_PROOF, True, inputs, "Choose another with --summary.")
 
 
 def _analyse_on_worker(job: Job) -> dict[str, Any]:

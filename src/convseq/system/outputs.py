@@ -49,13 +49,19 @@ def check_file(
 ) -> None:
     """Refuse a path that an output must not or cannot be written to."""
     if os.path.lexists(path):
-        objection: str | None = "exists and is not a plain file"
-        if path.is_file():
-            is_input = any(own and os.path.exists(own) and path.samefile(own) for own in inputs)
-            causes = ["is the input" * is_input, unwritable(path) or proof(path)]
-            objection = " and ".join(filter(None, causes)) or None
-        check_replacing(str(path), objection, overwrite, remedy)
+        check_replacing(str(path), objection_to(path, proof, inputs), overwrite, remedy)
     check_folder(next(parent for parent in path.absolute().parents if parent.exists()), remedy)
+
+
+def objection_to(
+    path: Path, proof: Callable[[Path], str | None], inputs: Iterable[Any] = ()
+) -> str | None:
+    """Why something that exists must not or cannot be replaced."""
+    if not path.is_file():
+        return "exists and is not a plain file"
+    is_input = any(own and os.path.exists(own) and path.samefile(own) for own in inputs)
+    causes = ["is the input" * is_input, unwritable(path) or proof(path)]
+    return " and ".join(filter(None, causes)) or None
 
 
 def unwritable(path: Path) -> str | None:

@@ -36,6 +36,8 @@ def gathered(
     for file in sorted(sorted(files), key=ranks.__getitem__, reverse=True):
         if (table := _table(file, reading)) is None:
             continue
+        if label_columns(table) and len(table) and not index.isin(table.index).any():
+            reading.leave([file.name], f"as it names none of the clusters ({listing(index)}).")
         for name, column in table.reindex(index).items():
             newer, kept = columns.get(str(name), (file, column))
             differ = (kept.str.lower() != column.str.lower()) & kept.notna() & column.notna()
@@ -52,6 +54,20 @@ def gathered(
         elif name != "si_unit_id":
             metadata[name] = numbers_if_all(metadata[name])
     return metadata.reset_index(drop=True)
+
+
+def with_labels(
+    metadata: pd.DataFrame, folder: Path, ids: Iterable[object], reading: Reading
+) -> pd.DataFrame:
+    """A format's own metadata, overruled by the folder's tables unless they are Phy's."""
+    if (folder / "spike_times.npy").exists():  # Phy numbers its clusters in its own way
+        return metadata
+    labels = gathered(folder, ids, reading)
+    overruled = {
+        name: labels[name].mask(labels[name].isna() | labels[name].eq(""), metadata[name])
+        for name in labels.columns.intersection(metadata.columns)
+    }
+    return metadata.assign(**dict(labels) | overruled)
 
 
 def _table(file: Path, reading: Reading) -> pd.DataFrame | None:

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from convseq.adapters.files.label_files import with_labels
 from convseq.adapters.reading import Reading
 from convseq.data.spikes import Spikes, make_spikes
 from convseq.errors import ConvSeqError
@@ -35,10 +36,10 @@ def from_mclust(path: Path, reading: Reading) -> Spikes:
         )
         trains.append(words.view(">u8") if wide and not len(words) % 2 else words)
     quality = ["poor" if file.suffix.startswith("._") else "good" for file in files]
-    return make_spikes(
-        trains, [file.stem for file in files], metadata=pd.DataFrame({"quality": quality}),
-        per_second=reading.ticks(own_rate=_MCLUST_TICKS),
-    )  # fmt: skip
+    names = [file.stem for file in files]
+    metadata = with_labels(pd.DataFrame({"quality": quality}), files[0].parent, names, reading)
+    per_second = reading.ticks(own_rate=_MCLUST_TICKS)
+    return make_spikes(trains, names, metadata=metadata, per_second=per_second)
 
 
 def _read(file: Path) -> tuple[bytes, np.ndarray]:

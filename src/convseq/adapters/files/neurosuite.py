@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 
+from convseq.adapters.files.label_files import with_labels
 from convseq.adapters.files.phy import by_cluster
 from convseq.adapters.reading import Reading
 from convseq.data.spikes import Spikes, make_spikes
@@ -53,6 +54,9 @@ def from_neurosuite(path: Path, reading: Reading) -> Spikes:
     rate = reading.option("sampling_frequency") or _rate(file.with_name(f"{session}.xml"))
     names = [f"{shank}_{n}" if shank >= 0 else n for shank, n, _ in rows]
     metadata = pd.DataFrame(rows, columns=["shank", "cluster", "quality"])
+    listed = metadata["cluster"] if len(files) == 1 else names
+    if len(shanks(file.parent)) == 1:  # a table does not say which session it is of
+        metadata = with_labels(metadata, file.parent, listed, reading)
     return make_spikes(trains, names, metadata=metadata, per_second=reading.ticks(own_rate=rate))
 
 

@@ -18,6 +18,7 @@ from convseq.errors import ConvSeqError
 _STARTS = "start|begin|beginning|beg|onset|on|from|first"
 _STOPS = "stop|end|finish|offset|off|to|until|last"
 _LENGTHS = "duration|dur|length|len|width|span"
+_MIDDLES = "centre|center|mid|middle|midpoint|peak|trough"
 _REMEDY = "Head one start_time, and one stop_time or duration."
 
 
@@ -36,6 +37,11 @@ def epochs_in(source: Path | pd.DataFrame, spikes: Spikes) -> np.ndarray:
         table = table.set_axis(grid.distinct(table.columns), axis=1)
     start, second, is_length = _columns(table, reading)
     stated = {name: names.stated_unit(name) for name in (start, second)}
+    if is_length and None in stated.values() and set(stated.values()) - {None, "s"}:
+        raise ConvSeqError(
+            f"Only one of the epochs' {start!r} and {second!r} states a unit of time, and the "
+            "other may differ. State both, as in start_s and duration_ms."
+        )
     rate, ends = given.get("sampling_frequency") or origin.get("sample_rate"), []
     for name in (start, second):
         # A unit of time that only one of the two states holds for both.
@@ -88,6 +94,7 @@ def _columns(table: pd.DataFrame, reading: Reading) -> tuple[str, str, bool]:
         counts = len(table) > 1 and bool((np.diff(numbers[:, 0]) == 1).all())
         rest = rest[counts and len(rest) == (2 if stops or lengths else 3) :]  # an index
         if stops or lengths:
+            rest = [name for name in rest if name not in _named(_MIDDLES, rest)]
             starts = names.time_names(rest) or rest
         elif len(rest) == 2 and all(re.fullmatch(r"(.*\D)?\d|\w", name) for name in rest):
             starts, stops = rest[:1], rest[1:]  # with no names, or such as t0 and t1
