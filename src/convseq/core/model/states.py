@@ -1,7 +1,11 @@
 """Where the background states start: clusters of the population's slow activity."""
 
+from typing import Any
+
 import numpy as np
-from scipy.linalg import qr
+import torch
+from scipy.cluster.vq import kmeans, vq
+from torch.overrides import TorchFunctionMode
 
 from convseq.core.model.counts import Counts
 from convseq.core.model.rates import Units
@@ -9,28 +13,34 @@ from convseq.core.model.rates import Units
 BURST_STEPS = 4  # a unit's spikes in so many steps may be one burst
 COMPONENTS = 30  # principal components in which moments are compared
 _STATES = 8  # to begin with; a chain that turns out to have no order adds one
+_SETTLED = 1e-3  # SDs; a smaller fall in the mean distance ends k-means
 
 
 def first_states(counts: Counts, units: Units) -> np.ndarray:
     """The (folds, states, units + 1) totals of k-means clusters."""
     size = min(2 * BURST_STEPS, len(counts))
     points, rng = components(np.sqrt(counts.pooled(size) * units.weight)), np.random.default_rng(0)
-    centres = points[rng.choice(len(points), _STATES, replace=len(points) < _STATES)]
-    for _ in range(10):
-        labels = (np.square(centres).sum(1) - points @ (2 * centres.T)).argmin(1)
-        own = (labels == np.arange(_STATES)[:, None]).astype(np.float32)
-        centres = (own @ points + centres) / (own.sum(1, keepdims=True) + 1)
-    states = np.repeat(labels, size)
+    start = points[rng.choice(len(points), _STATES, replace=len(points) < _STATES)]
+    centres, _ = kmeans(points, start, thresh=_SETTLED * points.std())
+    states = np.repeat(vq(points, centres)[0], size)
     return counts.totals(np.arange(len(states)), states, np.ones(len(states)), _STATES)
 
 
 def components(values: np.ndarray) -> np.ndarray:
-    """Centred rows in about their leading principal components, by subspace iteration."""
+    """Centred rows in about their leading principal components."""
     values = values - values.mean(0)
-    if values.shape[1] <= COMPONENTS:
+    if min(values.shape) <= COMPONENTS:
         return values
-    basis = np.random.default_rng(0).standard_normal((values.shape[1], COMPONENTS), np.float32)
-    for _ in range(4):
-        basis = qr(values.T @ (values @ basis), mode="economic", check_finite=False)[0]
-    answer: np.ndarray = values @ basis
-    return answer
+    with _OwnGenerator():
+        left, sizes, _ = torch.svd_lowrank(torch.from_numpy(values), COMPONENTS, niter=3)
+    return (left * sizes).numpy()
+
+
+class _OwnGenerator(TorchFunctionMode):
+    """In this thread, `torch.randn` is seeded, and leaves the caller's global generator alone."""
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        seeded = {"generator": torch.Generator().manual_seed(0)} if function is torch.randn else {}
+        return function(*args, **(kwargs or {}), **seeded)
