@@ -13,11 +13,11 @@ from threadpoolctl import threadpool_limits
 
 import convseq
 from convseq.analysis.binning import recording_of
-from convseq.core.kernel.correlate import Correlator
-from convseq.core.model.counts import counts_of
-from convseq.core.model.joint import Joint
-from convseq.core.model.reading import read
-from convseq.core.model.scene import scene_of
+from convseq.core.binned.counts import counts_of
+from convseq.core.binned.spikes import binned_spikes
+from convseq.core.hmm.em import Model
+from convseq.core.hmm.inference import read
+from convseq.core.published.correlate import Correlator
 from convseq.core.search.proposals import motifs
 
 CPU = torch.device("cpu")
@@ -44,14 +44,14 @@ def model_pass(limit):
     """Each state reads a float for each unit that fires in a step, and 19 for the recursions."""
     for n_units in 60, 500:
         recording, _ = recording_of(convseq.bin_spikes(noise(n_units, STEPS, 0.15), 1))
-        scene = scene_of(recording, STATES, "cpu")
-        joint = Joint(counts_of(scene, recording.epochs, 1), scene.weight)
+        binned = binned_spikes(recording, STATES, "cpu")
+        model = Model(counts_of(binned, recording.epochs, 1), binned.weight)
         starts = np.random.default_rng(0).integers(STEPS - STATES, size=(CHAINS, 20, 1))
-        joint.add_strands(list(np.sort(starts, 1) + np.arange(STATES + 1.0)))
-        joint.fit()
-        graph, size = joint.moves.graph(np.arange(CHAINS)), joint.offsets[-1]
-        taken = seconds(read, joint.likelihood, graph, CHAINS, repeats=20)
-        floats = size * (joint.counts.matrix.nnz + 19 * STEPS)
+        model.add_strands(list(np.sort(starts, 1) + np.arange(STATES + 1.0)))
+        model.fit()
+        graph, size = model.moves.graph(np.arange(CHAINS)), model.offsets[-1]
+        taken = seconds(read, model.likelihood, graph, CHAINS, repeats=20)
+        floats = size * (model.counts.matrix.nnz + 19 * STEPS)
         label = f"{STEPS:,} steps x {size} states, {n_units} units"
         report("A pass of the model", label, taken, 4 * floats, "GB/s", limit)
 

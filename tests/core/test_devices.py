@@ -10,17 +10,18 @@ from torch.utils._pytree import tree_leaves
 
 import convseq
 from convseq.analysis import binning
-from convseq.core.kernel import products, runner, tally
-from convseq.core.kernel.bags import BagKernel
-from convseq.core.kernel.lanes import room
-from convseq.core.model.counts import FOLDS, counts_of
-from convseq.core.model.reading import read
-from convseq.core.model.scene import scene_of
-from convseq.core.model.transitions import Transitions
+from convseq.core.binned import products, tally
+from convseq.core.binned.counts import FOLDS, counts_of
+from convseq.core.binned.spikes import binned_spikes
+from convseq.core.hmm.inference import read
+from convseq.core.hmm.transitions import Transitions
+from convseq.core.published.bags import BagKernel
 from convseq.core.published.excerpt import cut
 from convseq.core.published.filters import random_filters
 from convseq.core.published.objective import Objective
 from convseq.core.published.optimise import Responder, optimise
+from convseq.core.runtime import runner
+from convseq.core.runtime.lanes import room
 
 META = torch.device("meta")
 GPUS = [
@@ -76,7 +77,7 @@ def test_passes_over_the_spikes_stay_on_the_device_until_their_answer(simulation
 
 def test_the_joint_models_likelihood_stays_on_the_device(simulation):
     recording, _ = binning.recording_of(convseq.bin_spikes(simulation.spikes, 0.004))
-    counts = counts_of(scene_of(recording, 100, "cpu"), recording.epochs, 4)
+    counts = counts_of(binned_spikes(recording, 100, "cpu"), recording.epochs, 4)
     table = room(FOLDS * 31, 32)
     table[:] = np.random.default_rng(0).normal(0, 0.3, table.shape)
     with Strict():

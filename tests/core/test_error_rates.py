@@ -7,16 +7,17 @@ import pytest
 
 import convseq
 from convseq.analysis.binning import recording_of
-from convseq.core.kernel.runner import Runner
-from convseq.core.kernel.tally import Tally
-from convseq.core.model.alone import find_events
-from convseq.core.model.chain import Chain
-from convseq.core.model.counts import counts_of
-from convseq.core.model.joint import Joint
-from convseq.core.model.scene import scene_of
+from convseq.core.binned.counts import counts_of
+from convseq.core.binned.spikes import binned_spikes
+from convseq.core.binned.tally import Tally
+from convseq.core.hmm.chain import Chain
+from convseq.core.hmm.em import Model
+from convseq.core.hmm.single_chain import find_events
+from convseq.core.runtime.runner import Runner
 from convseq.core.scan.events import scan
-from convseq.core.search.findings import chain_of
-from convseq.core.stats import member, order, sequence, trials
+from convseq.core.search.select import chain_of
+from convseq.core.stats import cross_fitting as trials
+from convseq.core.stats import member, order, sequence
 from convseq.core.stats.event import threshold
 
 DRAWS = 100
@@ -44,14 +45,14 @@ def with_events(rng, trains, lags, spread):
     return trains
 
 
-def scene(trains):
-    return scene_of(
+def binned(trains):
+    return binned_spikes(
         recording_of(convseq.bin_spikes([np.sort(t) for t in trains], 0.004))[0], 100, "cpu"
     )
 
 
 def test_independent_members_are_not_a_sequence():
-    scenes = (scene(bursty(np.random.default_rng(draw))) for draw in range(DRAWS))
+    scenes = (binned(bursty(np.random.default_rng(draw))) for draw in range(DRAWS))
     logs = [sequence.log_evidence(s, DIAGONAL, s.recording.epochs) for s in scenes]
     assert np.isfinite(logs).all() and (np.array(logs) >= np.log(20)).sum() <= MOST
 
@@ -71,18 +72,18 @@ def test_a_blocks_evidence_is_one_on_average_over_all_rotations():
 def fitted(own, groups):
     """A chain that was fitted to the diagonal's best matches, and its trials."""
     epochs = own.recording.epochs
-    joint = Joint(counts_of(own, epochs, 4), own.weight)
+    model = Model(counts_of(own, epochs, 4), own.weight)
     events = find_events(own, DIAGONAL, epochs, most=39)
-    joint.set_strands([joint.strand_at(joint.counts.knots_of(events))])
-    joint.fit(3)
-    chain = chain_of(joint, joint.strands[0])
-    return chain, trials.trials_of(own, joint, epochs, {0: chain}, groups)[0]
+    model.set_strands([model.strand_at(model.counts.knots_of(events))])
+    model.fit(3)
+    chain = chain_of(model, model.strands[0])
+    return chain, trials.cross_fits(own, model, epochs, {0: chain}, groups)[0]
 
 
 def test_bursts_with_no_order_are_not_ordered_even_after_a_fit():
     p_values = []
     for rng in map(np.random.default_rng, range(DRAWS)):
-        own = scene(with_events(rng, bursty(rng), np.zeros(12), 0.03))
+        own = binned(with_events(rng, bursty(rng), np.zeros(12), 0.03))
         p_values.append(order.order_p_value(own, *fitted(own, 2)))
     assert (np.array(p_values) <= 0.05).sum() <= MOST
 
@@ -96,7 +97,7 @@ def test_holms_adjustment_matches_a_worked_example():
 @pytest.mark.parametrize("level", [0.05, 0.01])
 def test_independent_units_are_not_members(level):
     rng = np.random.default_rng(0)
-    own = scene(with_events(rng, bursty(rng, 1012), np.linspace(0, 0.18, 12), 0.008))
+    own = binned(with_events(rng, bursty(rng, 1012), np.linspace(0, 0.18, 12), 0.008))
     events = find_events(own, DIAGONAL, own.recording.epochs, most=39)
     assert (member._p_values(own, np.arange(12, 1012), DIAGONAL, events) <= level).mean() <= level
     q_values = member.member_q_values(own, *fitted(own, member.GROUPS))
@@ -108,7 +109,7 @@ def test_chance_passages_are_not_events():
     with Runner("cpu", False) as runner:
         for draw in range(DRAWS):
             ((events, null),) = scan(
-                scene(bursty(np.random.default_rng(draw))), [DIAGONAL], 20, draw, runner
+                binned(bursty(np.random.default_rng(draw))), [DIAGONAL], 20, draw, runner
             )
             candidates += len(events)
             found += np.isfinite(threshold(events.score, null, 0.05))

@@ -6,14 +6,14 @@ from scipy.ndimage import maximum_filter1d
 
 from convseq import bin_spikes
 from convseq.analysis.binning import recording_of
-from convseq.core.kernel.lanes import room
-from convseq.core.model import rates
-from convseq.core.model.counts import counts_of
-from convseq.core.model.joint import Joint
-from convseq.core.model.knots import cells
-from convseq.core.model.reading import Likelihood, evidence_in, read
-from convseq.core.model.scene import STEPS_PER_WINDOW, scene_of
-from convseq.core.model.transitions import Transitions
+from convseq.core.binned.counts import counts_of
+from convseq.core.binned.spikes import STEPS_PER_WINDOW, binned_spikes
+from convseq.core.hmm import emissions as rates
+from convseq.core.hmm.alignment import cells
+from convseq.core.hmm.em import Model
+from convseq.core.hmm.inference import Likelihood, evidence_in, read
+from convseq.core.hmm.transitions import Transitions
+from convseq.core.runtime.lanes import room
 from convseq.core.search.moves.join import join
 from convseq.core.search.proposals import motifs
 
@@ -80,12 +80,14 @@ def test_a_graph_leads_out_of_each_block_with_what_does_not_stay_in_it(chains):
 
 
 def test_cells_are_the_overlaps_of_steps_with_states():
-    knots = np.random.default_rng(0).exponential(1.5, (6, 9)).cumsum(1) - 2
-    knots[1, :3] = knots[2, -2:] = np.nan
-    step, state, share, event = cells(knots, 10)
+    entry_times = np.random.default_rng(0).exponential(1.5, (6, 9)).cumsum(1) - 2
+    entry_times[1, :3] = entry_times[2, -2:] = np.nan
+    step, state, share, event = cells(entry_times, 10)
     made, steps = np.zeros((6, 8, 10)), np.arange(10)
     np.add.at(made, (event, state, step), share)
-    overlap = np.minimum(knots[:, 1:, None], steps + 1) - np.maximum(knots[:, :-1, None], steps)
+    overlap = np.minimum(entry_times[:, 1:, None], steps + 1) - np.maximum(
+        entry_times[:, :-1, None], steps
+    )
     assert made == pytest.approx(np.fmax(overlap, 0))
 
 
@@ -148,29 +150,29 @@ def test_rates_along_chains_agree_with_dense_matrices():
 def joint_of(chance):
     """An empty model of spikes drawn with these chances, by unit and step."""
     recording = recording_of(bin_spikes(np.random.default_rng(0).random(chance.shape) < chance, 1))
-    scene = scene_of(recording[0], STEPS_PER_WINDOW, "cpu")
-    return Joint(counts_of(scene, scene.recording.epochs, 1), scene.weight)
+    binned = binned_spikes(recording[0], STEPS_PER_WINDOW, "cpu")
+    return Model(counts_of(binned, binned.recording.epochs, 1), binned.weight)
 
 
 def test_a_chain_whose_ends_overlap_still_counts_each_lap_of_a_loop():
     """In the quiet part of the loop, it is unsure for some steps which lap it is in."""
     lap, laps = 60, 40
     chance = 0.01 + 0.8 * (np.arange(lap * laps) % lap == np.arange(10, lap - 10)[:, None])
-    joint = joint_of(chance)
-    joint.add_strands([lap * np.arange(laps)[:, None] + np.arange(-3.0, lap + 4)])
-    joint.fit(2)
-    assert len(joint.strands[0].spans) == laps
+    model = joint_of(chance)
+    model.add_strands([lap * np.arange(laps)[:, None] + np.arange(-3.0, lap + 4)])
+    model.fit(2)
+    assert len(model.strands[0].spans) == laps
 
 
 def test_a_pattern_longer_than_the_window_is_cut_around_its_strongest_part():
     lap, laps = 100, 40
     fields = np.r_[np.arange(10, 54), np.repeat(np.arange(26, 38), 4)]
-    joint = joint_of(0.01 + 0.8 * (np.arange(lap * laps) % lap == fields[:, None]))
+    model = joint_of(0.01 + 0.8 * (np.arange(lap * laps) % lap == fields[:, None]))
     starts = lap * np.arange(laps)[:, None]
-    joint.add_strands([starts + np.arange(10.0, 33), starts + np.arange(32.0, 55)])
-    joint.fit(2)
-    assert not join(joint, bounded=True)
-    assert join(joint, bounded=True, recut=True)
-    joint.fit(2)
-    ends = sorted(np.median(strand.spans % lap, axis=0).tolist() for strand in joint.strands)
+    model.add_strands([starts + np.arange(10.0, 33), starts + np.arange(32.0, 55)])
+    model.fit(2)
+    assert not join(model, bounded=True)
+    assert join(model, bounded=True, recut=True)
+    model.fit(2)
+    ends = sorted(np.median(strand.spans % lap, axis=0).tolist() for strand in model.strands)
     np.testing.assert_allclose(ends, [[10, 18], [18, 46], [46, 54]], atol=2)

@@ -7,16 +7,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from convseq import Settings
-from convseq.core.kernel import bags, loops, products, tally
-from convseq.core.kernel.bags import BagKernel
-from convseq.core.kernel.correlate import Correlator
-from convseq.core.kernel.runner import Runner
-from convseq.core.kernel.timeline import Recording
+from convseq.core.binned import products, tally
+from convseq.core.binned.ranges import Recording
+from convseq.core.published import bags, loops
 from convseq.core.published import method as published
+from convseq.core.published.bags import BagKernel
+from convseq.core.published.correlate import Correlator
 from convseq.core.published.excerpt import cut
 from convseq.core.published.filters import random_filters
 from convseq.core.published.objective import Objective
 from convseq.core.published.optimise import Discovery, Responder
+from convseq.core.runtime.runner import Runner
 
 CPU = torch.device("cpu")
 

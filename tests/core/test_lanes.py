@@ -7,8 +7,8 @@ import numba
 import numpy as np
 import pytest
 
-from convseq.core.kernel import lanes
-from convseq.core.kernel.cores import Crew, crew, each, meanwhile, share_out
+from convseq.core.runtime import lanes
+from convseq.core.runtime.threads import Crew, crew, each, meanwhile, share_out
 
 
 @numba.njit

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy.stats import false_discovery_control
 
-from convseq.core.scan.lines import FINE, PLACES, Bursts, sweeps
+from convseq.core.replay.sweeps import FINE, PLACES, Bursts, sweeps
 from convseq.core.stats import replay
 
 PACES = np.array([-0.9, -0.3, 0.3, 0.9])

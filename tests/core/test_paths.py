@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from convseq.core.kernel.lanes import room
-from convseq.core.model.paths import _MOVE_COSTS, LEAST_SCORE, best_paths
+from convseq.core.hmm.paths import _MOVE_COSTS, LEAST_SCORE, best_paths
+from convseq.core.runtime.lanes import room
 
 
 def plain_best_path(fit):

@@ -7,7 +7,7 @@ import pytest
 
 import convseq
 from convseq import ConvSeqWarning, detect_sequences, simulate
-from convseq.core.search.moves import kinds
+from convseq.core.search.moves import split_merge as kinds
 from convseq.data import summary
 from convseq.data.nesting import containers
 from convseq.simulate import Planted, plant

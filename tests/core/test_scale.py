@@ -19,8 +19,8 @@ from convseq.analysis import scan
 from convseq.cli import cluster as dask_jobs
 from convseq.cli import jobs as batch
 from convseq.cli import main
-from convseq.core.kernel import runner
-from convseq.core.model import alone
+from convseq.core.hmm import single_chain as alone
+from convseq.core.runtime import runner
 from convseq.core.search.proposals import partners
 from convseq.simulate import Planted, plant
 

@@ -57,7 +57,7 @@ def test_compiled_loops_outlast_their_cache_and_follow_their_source(tmp_path):
         )
     )
     (package / "core/caller.py").write_text(
-        "from convseq.core.kernel.compiled import compiled, first_at\n"
+        "from convseq.core.runtime.compiled import compiled, first_at\n"
         "@compiled\ndef call(values):\n    return first_at(values, 0, 9, 3.0)\n"
     )
     code = (

@@ -17,8 +17,8 @@ from pynwb import TimeSeries
 
 from convseq import ConvSeqError, load_spikes, read_nwb, write_nwb
 from convseq.cli import cluster, jobs
-from convseq.core.kernel import runner
-from convseq.core.scan.trajectory import passing_steps
+from convseq.core.replay.trajectory import passing_steps
+from convseq.core.runtime import runner
 from convseq.system import locks, outputs
 
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from convseq.core.kernel.timeline import Recording
-from convseq.core.model.chain import MIN_MEMBERS, Chain, resampled
-from convseq.core.model.holdout import MIN_WINDOWS, n_windows
-from convseq.core.model.timing import Template
-from convseq.core.search.method import Sequence
+from convseq.core.binned.holdout import MIN_WINDOWS, n_windows
+from convseq.core.binned.ranges import Recording
+from convseq.core.hmm.chain import MIN_MEMBERS, Chain, resampled
+from convseq.core.search.fit import Sequence
 from convseq.core.search.proposals.partners import triggers_of
+from convseq.core.stats.latency import Template
 from convseq.data.alignment import StoredChain
 from convseq.data.nesting import containers
 from convseq.data.options import Options

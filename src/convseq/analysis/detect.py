@@ -16,14 +16,14 @@ from convseq.analysis import binning, describe
 from convseq.analysis.gaps import without_gaps
 from convseq.analysis.scan import Scanning, scan_published, scan_refined
 from convseq.analysis.synchrony import with_synchrony_noted
-from convseq.core.kernel.runner import Runner
-from convseq.core.model.chain import MIN_MEMBERS
-from convseq.core.model.holdout import can_test
-from convseq.core.model.joint import LEAST_EVENTS
+from convseq.core.binned.holdout import can_test
+from convseq.core.hmm.chain import MIN_MEMBERS
+from convseq.core.hmm.em import LEAST_EVENTS
 from convseq.core.published import method as published
 from convseq.core.published.optimise import Discovery
-from convseq.core.search import scales
-from convseq.core.search.method import Plan, fit_refined
+from convseq.core.runtime.runner import Runner
+from convseq.core.search import windows as scales
+from convseq.core.search.fit import Plan, fit_refined
 from convseq.core.search.proposals import filters as proposing_filters
 from convseq.data import limits
 from convseq.data.options import Options, checked_choices

@@ -12,13 +12,13 @@ from convseq.analysis import scan
 from convseq.analysis.excess import Counter, sequence_p_values
 from convseq.analysis.scan import Scanning
 from convseq.analysis.sustained import LONGEST_BURST, are_sustained
-from convseq.core.kernel.timeline import Recording
-from convseq.core.model.timing import Template
-from convseq.core.scan.bursts import find_bursts
-from convseq.core.scan.halves import agreement
-from convseq.core.scan.replay import Reader, reader_of
+from convseq.core.binned.ranges import Recording
+from convseq.core.replay.bursts import find_bursts
+from convseq.core.replay.direction import agreement
+from convseq.core.replay.reader import Reader, reader_of
 from convseq.core.stats import replay as stats
 from convseq.core.stats.event import Chance
+from convseq.core.stats.latency import Template
 from convseq.data import intervals
 from convseq.data.alignment import PHASES
 from convseq.data.options import Options

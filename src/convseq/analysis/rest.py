@@ -7,7 +7,7 @@ import numpy as np
 
 from convseq.analysis.apply import applied_to
 from convseq.analysis.replay import REPLAY_SECONDS, ordered
-from convseq.core.kernel.runner import Runner
+from convseq.core.runtime.runner import Runner
 from convseq.data import intervals
 from convseq.data.result import Result
 from convseq.data.spikes import Spikes

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from convseq.core.kernel.runner import Runner
-from convseq.core.kernel.timeline import Recording, power_of_two
-from convseq.core.model.knots import ends_of
-from convseq.core.model.scene import scene_of
-from convseq.core.model.timing import Template
+from convseq.core.binned.ranges import Recording, power_of_two
+from convseq.core.binned.spikes import binned_spikes
+from convseq.core.hmm.alignment import ends_of
 from convseq.core.published import method as published
 from convseq.core.published.optimise import Discovery
+from convseq.core.runtime.runner import Runner
 from convseq.core.scan import events as scan
 from convseq.core.scan.response import response
 from convseq.core.stats.event import Chance, q_values, threshold
+from convseq.core.stats.latency import Template
 from convseq.data.alignment import PHASES, alignment_rows
 from convseq.data.nesting import containers
 from convseq.data.options import Options
@@ -128,17 +128,17 @@ def scan_refined(fit: Result, templates: dict[int, Template], job: Scanning) -> 
     responses = np.zeros((len(rows), len(significant)), np.float32)
     job.runner.enter("Finding and testing events", 0 if options.applied else 0.85, 1)
     for width in widths:
-        scene = scene_of(job.recording, width, job.runner.device_name)
+        binned = binned_spikes(job.recording, width, job.runner.device_name)
         group = {k: template for k, template in templates.items() if template.width == width}
         for k, template in group.items():
-            responses[:, k] = response(scene, template, rows)
+            responses[:, k] = response(binned, template, rows)
         wanted = [k for k in group if significant[k]]
         chains, copies = [group[k].chain for k in wanted], options.settings.surrogates
-        scanned = scan.scan(scene, chains, copies, options.seed, job.runner)
+        scanned = scan.scan(binned, chains, copies, options.seed, job.runner)
         for k, (events, null) in zip(wanted, scanned, strict=True):
             template = group[k]
             times = template.times(events, PHASES)
-            strength = scan.strengths(scene, template.chain, events) * template.pace
+            strength = scan.strengths(binned, template.chain, events) * template.pace
             speed = template.duration / np.maximum(times[:, -1] - times[:, 0], 1) / template.pace
             slots = job.recording.n_bins / template.duration  # the events that would fit
             p_value = np.clip(null.expected(events.score) / slots, 1e-300, 1)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from convseq.analysis.artefacts import on_grid, sample_of
-from convseq.core.kernel.timeline import ragged_range
+from convseq.core.binned.ranges import ragged_range
 from convseq.data import intervals
 from convseq.data.result import Result
 from convseq.data.spikes import Spikes, frame_of

@@ -6,21 +6,22 @@ which it needs them. Nothing here may import torch, which takes as long as all o
 
 import numpy as np
 
-from convseq.core.kernel.compiled import awaits_compiling
-from convseq.core.kernel.lanes import room
-from convseq.core.kernel.slices import add_slices, reverse_rows
-from convseq.core.kernel.tally import tally
-from convseq.core.kernel.timeline import Recording
-from convseq.core.model import fields, rates
-from convseq.core.model.aligned import aligned
-from convseq.core.model.chain import Chain, Events
-from convseq.core.model.claims import unexplained
-from convseq.core.model.knots import cells
-from convseq.core.model.reading import Likelihood, read
-from convseq.core.model.scene import Scene
-from convseq.core.model.timing import Template
-from convseq.core.model.transitions import Transitions
+from convseq.core.binned.ranges import Recording
+from convseq.core.binned.spikes import BinnedSpikes
+from convseq.core.binned.tally import tally
+from convseq.core.hmm import emissions as rates
+from convseq.core.hmm import profiles as fields
+from convseq.core.hmm.alignment import cells
+from convseq.core.hmm.chain import Chain, Events
+from convseq.core.hmm.inference import Likelihood, read
+from convseq.core.hmm.residual import residual_spikes
+from convseq.core.hmm.transitions import Transitions
+from convseq.core.published.slices import add_slices, reverse_rows
+from convseq.core.runtime.compiled import awaits_compiling
+from convseq.core.runtime.lanes import room
 from convseq.core.scan.response import response
+from convseq.core.stats.histograms import aligned
+from convseq.core.stats.latency import Template
 from convseq.core.stats.rotation import turned_fits
 
 
@@ -35,16 +36,16 @@ def _rehearse_fitting() -> None:
 def _rehearse_testing() -> None:
     units, epochs = np.arange(2), np.array([[0, 8]])
     recording = Recording(np.arange(2, dtype=np.int32), np.arange(3), epochs)
-    scene = Scene(recording, 2, np.ones(2), np.ones(2), "cpu")
+    binned = BinnedSpikes(recording, 2, np.ones(2), np.ones(2), "cpu")
     chain = Chain(units, np.ones((2, 2)), 1)
     events = Events(np.tile(chain.axis, (2, 1)), np.tile(epochs, (2, 1)), np.ones(2))
-    unexplained(scene, [chain], [events])
-    aligned(scene, units, events, chain.axis, chain.axis, 1)
+    residual_spikes(binned, [chain], [events])
+    aligned(binned, units, events, chain.axis, chain.axis, 1)
     reverse_rows(room(1, 1), room(1, 1), 0, 1)
     add_slices(room(1), room(1), np.zeros(1, np.uint64), room(1), units, 1, 1)
-    turned_fits(scene, units, chain.excess, events)
+    turned_fits(binned, units, chain.excess, events)
     tally(recording, units, epochs, 1).rotated(epochs[0], np.random.default_rng(0))
-    response(scene, Template(chain, 2, 0, 2), units)
+    response(binned, Template(chain, 2, 0, 2), units)
 
 
 def is_due() -> bool:

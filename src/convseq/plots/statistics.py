@@ -12,7 +12,7 @@ from matplotlib.ticker import (
     StrMethodFormatter,
 )
 
-from convseq.core.kernel.timeline import covered
+from convseq.core.binned.ranges import covered
 from convseq.data.replay import DIRECTIONS, shown_periods
 from convseq.data.result import Result
 from convseq.data.summary import counted

@@ -8,7 +8,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from scipy.ndimage import gaussian_filter1d
 
 from convseq.analysis.sources import spikes_in
-from convseq.core.kernel.timeline import ragged_range
+from convseq.core.binned.ranges import ragged_range
 from convseq.data.alignment import PHASES
 from convseq.data.options import stored_options
 from convseq.data.result import Result

@@ -9,8 +9,8 @@ import numpy as np
 
 from convseq.analysis.replay import REPLAY_SECONDS, any_sought
 from convseq.analysis.sustained import FLANK, LONGEST_BURST, MOST_IN_FLANK
-from convseq.core.model.counts import FOLDS
-from convseq.core.model.scene import STEPS_PER_WINDOW
+from convseq.core.binned.counts import FOLDS
+from convseq.core.binned.spikes import STEPS_PER_WINDOW
 from convseq.data import summary
 from convseq.data.options import Options, stored_options
 from convseq.data.result import Result, chains_of

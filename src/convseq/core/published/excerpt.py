@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from convseq.core.kernel.timeline import Recording, covered, power_of_two, ragged_range
+from convseq.core.binned.ranges import Recording, covered, power_of_two, ragged_range
 
 
 @dataclass(frozen=True)

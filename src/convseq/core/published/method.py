@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch.nn.functional import max_pool1d
 
-from convseq.core.kernel.runner import Runner
-from convseq.core.kernel.timeline import Recording
+from convseq.core.binned.ranges import Recording
 from convseq.core.published.excerpt import Excerpt, cut, local_maxima
 from convseq.core.published.filters import random_filters
 from convseq.core.published.objective import Objective
 from convseq.core.published.optimise import Discovery, Responder, optimise
+from convseq.core.runtime.runner import Runner
 
 STEPS = 400
 LEARNING_RATE = 0.1

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch.optim.adam import adam
 
-from convseq.core.kernel.correlate import Correlator
+from convseq.core.published.correlate import Correlator
 from convseq.core.published.excerpt import Excerpt
 from convseq.core.published.filters import Filters
 from convseq.core.published.objective import Objective

@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from convseq.core.kernel.compiled import compiled, first_at
-from convseq.core.model.paths import UNIT_CAP
-from convseq.core.model.scene import Scene
-from convseq.core.model.timing import Template
+from convseq.core.binned.spikes import BinnedSpikes
+from convseq.core.hmm.paths import UNIT_CAP
+from convseq.core.runtime.compiled import compiled, first_at
+from convseq.core.stats.latency import Template
 
 
-def response(scene: Scene, template: Template, rows: np.ndarray) -> np.ndarray:
+def response(binned: BinnedSpikes, template: Template, rows: np.ndarray) -> np.ndarray:
     """For each row of bins, the best score of an event at the typical pace that is centred in it.
 
     `rows` holds the first bin of each.
     """
     chain, middle = template.chain, template.onset + template.duration / 2
-    recording, table = scene.recording, chain.evidence(scene)
+    recording, table = binned.recording, chain.evidence(binned)
     scores = np.zeros(recording.n_bins // chain.step + 1, np.float32)
     edges = recording.epochs.ravel().astype(recording.bins.dtype)
     _respond(

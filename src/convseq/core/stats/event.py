@@ -6,12 +6,12 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 from scipy.stats import false_discovery_control
 
-from convseq.core.kernel.cores import checkpoint
-from convseq.core.kernel.tally import tally
-from convseq.core.kernel.timeline import split
-from convseq.core.model.alone import chunks, passages
-from convseq.core.model.chain import Chain
-from convseq.core.model.scene import Scene
+from convseq.core.binned.ranges import split
+from convseq.core.binned.spikes import BinnedSpikes
+from convseq.core.binned.tally import tally
+from convseq.core.hmm.chain import Chain
+from convseq.core.hmm.single_chain import chunks, passages
+from convseq.core.runtime.threads import checkpoint
 
 _TAIL = 20  # scores that fix the exponential tail
 _CAUTION = 1.2  # on the scale of that tail, which is about its standard error
@@ -43,18 +43,20 @@ class Chance:
         return np.where(score > knee, np.maximum(beyond, counts - 1), counts) / self.copies
 
 
-def chance_of(scene: Scene, chain: Chain, surrogates: int, rng: np.random.Generator) -> Chance:
+def chance_of(
+    binned: BinnedSpikes, chain: Chain, surrogates: int, rng: np.random.Generator
+) -> Chance:
     """Scores of passages when each member's train is rotated by itself."""
-    recording, table, scores = scene.recording, chain.evidence(scene), [np.empty(0)]
+    recording, table, scores = binned.recording, chain.evidence(binned), [np.empty(0)]
     copies = int(np.clip(_SURROGATE_STEPS * chain.step // recording.n_bins, 1, surrogates))
     for ranges, _ in chunks(recording.epochs, chain):
         counts = tally(recording, chain.units, ranges, chain.step)
         firsts = np.unique(counts.firsts)
-        blocks = split(np.c_[firsts[:-1], firsts[1:]], _BLOCK_WINDOWS * scene.width / chain.step)
+        blocks = split(np.c_[firsts[:-1], firsts[1:]], _BLOCK_WINDOWS * binned.width / chain.step)
         for _ in range(copies):
             checkpoint()
             turned = counts.rotated(np.r_[blocks[:, 0], len(counts)], rng)
-            scores.append(passages(turned, table, scene.device)[1])
+            scores.append(passages(turned, table, binned.device)[1])
     return Chance(np.sort(np.concatenate(scores)), copies)
 
 

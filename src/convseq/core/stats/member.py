@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from convseq.core.model.aligned import aligned
-from convseq.core.model.chain import TRAIL, Chain, Events, evidence
-from convseq.core.model.scene import Scene
+from convseq.core.binned.spikes import BinnedSpikes
+from convseq.core.hmm.chain import TRAIL, Chain, Events, evidence
+from convseq.core.stats.cross_fitting import CrossFit
 from convseq.core.stats.event import strict_q_values
+from convseq.core.stats.histograms import aligned
 from convseq.core.stats.rotation import turned_fits
-from convseq.core.stats.trials import Trial
 
 GROUPS = 4  # of units; each is tested on events that the others place
 _WIDTHS = (0.07, 0.22)  # of a bump, as a share of the chain
@@ -18,22 +18,22 @@ _TILTS = (0.25, 0.5, 1.0, 2.0, 4.0)  # at which the saddlepoint is sought
 _HOPELESS = 2.0  # SDs; a unit whose best bump shows less is not tried
 
 
-def member_q_values(scene: Scene, chain: Chain, made: list[Trial]) -> np.ndarray:
+def member_q_values(binned: BinnedSpikes, chain: Chain, made: list[CrossFit]) -> np.ndarray:
     """Every unit's false discovery rate, from a trial for each group of units."""
-    p_values = np.ones(scene.recording.n_units)
+    p_values = np.ones(binned.recording.n_units)
     for events, tested in made:
-        p_values[tested] = _p_values(scene, np.flatnonzero(tested), chain, events)
+        p_values[tested] = _p_values(binned, np.flatnonzero(tested), chain, events)
     return strict_q_values(len(p_values) * p_values)
 
 
-def _p_values(scene: Scene, units: np.ndarray, chain: Chain, events: Events) -> np.ndarray:
+def _p_values(binned: BinnedSpikes, units: np.ndarray, chain: Chain, events: Events) -> np.ndarray:
     """The best of bumps of many places and widths, each of which has its share of the level."""
     margin = round(TRAIL * chain.n_states)
     edges = np.arange(-margin, chain.n_states + margin + 1.0) * chain.step
     shapes, shares = _bumps((edges[:-1] + chain.step / 2) / chain.length)
-    base, weight = scene.rate[units, None] * chain.step, scene.weight[units, None]
-    data = aligned(scene, units, events, chain.axis, edges, 1)
-    events = replace(events, knots=events.times(edges, chain.axis))
+    base, weight = binned.rate[units, None] * chain.step, binned.weight[units, None]
+    data = aligned(binned, units, events, chain.axis, edges, 1)
+    events = replace(events, entry_times=events.times(edges, chain.axis))
     promise = np.empty((len(units), len(shapes)))
     for index, shape in enumerate(shapes):
         table = evidence(shape / weight, base, weight)
@@ -45,7 +45,7 @@ def _p_values(scene: Scene, units: np.ndarray, chain: Chain, events: Events) -> 
     for share in np.unique(shares):
         tried = shapes[np.where(shares == share, promise[hopeful], -np.inf).argmax(1)]
         table = evidence(tried / weight[hopeful], base[hopeful], weight[hopeful])
-        tail = _tail(turned_fits(scene, units[hopeful], table.per_spike, events))
+        tail = _tail(turned_fits(binned, units[hopeful], table.per_spike, events))
         p_values[hopeful] = np.minimum(p_values[hopeful], tail / share)
     return p_values
 

@@ -6,17 +6,17 @@ Under the null they fire together, and the measurement delays each by up to its 
 import numpy as np
 from scipy.special import ndtr
 
-from convseq.core.kernel.timeline import spikes_within
-from convseq.core.model.chain import Chain, Events
-from convseq.core.model.scene import Scene
-from convseq.core.stats.trials import Trial
+from convseq.core.binned.ranges import spikes_within
+from convseq.core.binned.spikes import BinnedSpikes
+from convseq.core.hmm.chain import Chain, Events
+from convseq.core.stats.cross_fitting import CrossFit
 
 _CENTRING_ROUNDS = 10
 
 
-def order_p_value(scene: Scene, chain: Chain, made: list[Trial]) -> float:
+def order_p_value(binned: BinnedSpikes, chain: Chain, made: list[CrossFit]) -> float:
     """From a trial for each half of the units. The halves test different spikes."""
-    scores = [_order_z(scene, chain.among(tested), events) for events, tested in made]
+    scores = [_order_z(binned, chain.among(tested), events) for events, tested in made]
     return float(ndtr(-sum(scores) / np.sqrt(2)))
 
 
@@ -27,13 +27,13 @@ def holm(p_values: np.ndarray) -> np.ndarray:
     return np.clip(adjusted, 1e-300, 1)
 
 
-def _order_z(scene: Scene, chain: Chain, events: Events) -> float:
+def _order_z(binned: BinnedSpikes, chain: Chain, events: Events) -> float:
     """How well the members' phases in earlier events predict those in the next, in SDs.
 
     The chain says how much each unit counts, and nothing of when it should fire.
     """
-    weight = np.sqrt(chain.worth(scene).sum(1))
-    phases, errors, spikes = _mean_phases(scene, chain, events, weight)
+    weight = np.sqrt(chain.worth(binned).sum(1))
+    phases, errors, spikes = _mean_phases(binned, chain, events, weight)
     trust = spikes / (spikes + 1)
     weights = trust * weight
     total = weights.sum(1, keepdims=True) + 1e-12
@@ -55,7 +55,7 @@ def _order_z(scene: Scene, chain: Chain, events: Events) -> float:
 
 
 def _mean_phases(
-    scene: Scene, chain: Chain, events: Events, weight: np.ndarray
+    binned: BinnedSpikes, chain: Chain, events: Events, weight: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """(events, members) mean phases, their timing errors, and numbers of spikes.
 
@@ -63,17 +63,17 @@ def _mean_phases(
     more background would be drawn towards its middle, away from a burst that all share, and that
     would look like an order.
     """
-    knots, size = events.seen, chain.n_states
-    row, event, time = spikes_within(scene.recording, chain.units, knots[:, [0, -1]])
-    lasted = np.diff(knots)
+    entry_times, size = events.seen, chain.n_states
+    row, event, time = spikes_within(binned.recording, chain.units, entry_times[:, [0, -1]])
+    lasted = np.diff(entry_times)
     # The events are laid end to end, so that one interpolation serves them all.
     clock = np.r_[0, lasted.cumsum()]
-    error = np.broadcast_to(scene.recording.timing_error, scene.rate.shape)[chain.units][row]
+    error = np.broadcast_to(binned.recording.timing_error, binned.rate.shape)[chain.units][row]
     moments = clock[event * size] + time + np.outer([0, -1, 1], error)
     place, early, late = np.interp(moments, clock, np.arange(len(clock)))
     phase, error = place / size - event, np.minimum((late - early) / size, 1) / 2
     share = 1 / np.maximum(lasted.take(place.astype(int), mode="clip") / chain.step, 1)
-    usual = chain.bumps.sum(1) + scene.rate[chain.units] * chain.length
+    usual = chain.bumps.sum(1) + binned.rate[chain.units] * chain.length
     say, centre, inside = share * (weight / usual)[row], 0.5, np.ones(len(time), bool)
     for _ in range(_CENTRING_ROUNDS):
         centre = np.average(phase[inside], weights=say[inside]) if inside.any() else centre

@@ -9,8 +9,13 @@ over blocks, which is thus an e-value.
 import numpy as np
 from scipy.special import logsumexp
 
-from convseq.core.kernel.compiled import compiled
-from convseq.core.kernel.lanes import (
+from convseq.core.binned.products import project
+from convseq.core.binned.ranges import split
+from convseq.core.binned.spikes import BinnedSpikes
+from convseq.core.binned.tally import Tally, tally
+from convseq.core.hmm.chain import Chain
+from convseq.core.runtime.compiled import compiled
+from convseq.core.runtime.lanes import (
     LANES,
     exp,
     highest,
@@ -22,11 +27,6 @@ from convseq.core.kernel.lanes import (
     tiled,
     total,
 )
-from convseq.core.kernel.products import project
-from convseq.core.kernel.tally import Tally, tally
-from convseq.core.kernel.timeline import split
-from convseq.core.model.chain import Chain
-from convseq.core.model.scene import Scene
 
 _STAKE = 0.9  # the rest is kept back, for events that a unit skips
 _BLOCK_LENGTHS = (3, 6)  # of the chain; a rate that changes more slowly is no evidence
@@ -36,25 +36,25 @@ _NEGLIGIBLE = 1e-30  # of the likeliest place; to drop a place can only lose evi
 _OCCUPIED = (0.8, 0.3, 0.1, 0.01)  # guesses at the share of blocks that hold an event
 
 
-def log_evidence(scene: Scene, chain: Chain, ranges: np.ndarray) -> float:
+def log_evidence(binned: BinnedSpikes, chain: Chain, ranges: np.ndarray) -> float:
     """The log of an e-value against independent members. One over it is a p-value."""
-    per_spike, totals = chain.evidence(scene).per_spike[:, ::-1], []
+    per_spike, totals = chain.evidence(binned).per_spike[:, ::-1], []
     for lengths in _BLOCK_LENGTHS:
-        blocks = _busiest_blocks(scene, chain, split(ranges, lengths * chain.length))
-        spikes = tally(scene.recording, chain.units, blocks, chain.step)
+        blocks = _busiest_blocks(binned, chain, split(ranges, lengths * chain.length))
+        spikes = tally(binned.recording, chain.units, blocks, chain.step)
         logs = _block_evidence(spikes, per_spike)
         totals += [np.logaddexp(np.log1p(-own), np.log(own) + logs).sum(0) for own in _OCCUPIED]
     # Two coupled units are not a sequence, so the evidence must last without any one member.
     return float(logsumexp(totals, 0).min() - np.log(len(totals)))
 
 
-def _busiest_blocks(scene: Scene, chain: Chain, blocks: np.ndarray) -> np.ndarray:
+def _busiest_blocks(binned: BinnedSpikes, chain: Chain, blocks: np.ndarray) -> np.ndarray:
     """The blocks in which the members fire most. No rotation would change that choice."""
     blocks = blocks[np.diff(blocks)[:, 0] > chain.step]
     if len(blocks) <= _MOST_BLOCKS:
         return blocks
-    spikes = tally(scene.recording, chain.units, blocks, chain.step)
-    busy = project(spikes, chain.spike_worth(scene)[:, None], scene.device)[:, 0]
+    spikes = tally(binned.recording, chain.units, blocks, chain.step)
+    busy = project(spikes, chain.spike_worth(binned)[:, None], binned.device)[:, 0]
     busy = np.add.reduceat(busy, spikes.firsts[:-1]) / np.diff(spikes.firsts)
     return blocks[np.sort(np.argsort(-busy, kind="stable")[:_MOST_BLOCKS])]
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from convseq.core.kernel.timeline import ragged_range
+from convseq.core.binned.ranges import ragged_range
 from convseq.data import intervals
 from convseq.data.result import Result
 from convseq.data.spikes import Spikes

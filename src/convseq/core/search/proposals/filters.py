@@ -3,9 +3,9 @@
 import numpy as np
 import torch
 
-from convseq.core.kernel.timeline import split
-from convseq.core.model.chain import Events
-from convseq.core.model.scene import Scene
+from convseq.core.binned.ranges import split
+from convseq.core.binned.spikes import BinnedSpikes
+from convseq.core.hmm.chain import Events
 from convseq.core.published.excerpt import cut, local_maxima
 from convseq.core.published.filters import random_filters
 from convseq.core.published.objective import Objective
@@ -21,18 +21,18 @@ _ALIKE = 0.9  # the correlation above which two restarts ended in the same place
 
 
 def from_filters(
-    scene: Scene, ranges: np.ndarray, how: Discovery, rng: np.random.Generator
+    binned: BinnedSpikes, ranges: np.ndarray, how: Discovery, rng: np.random.Generator
 ) -> tuple[list[Events], np.ndarray]:
     """Fit restarts to an even sample of the ranges. Returns their peaks, and the loss history."""
-    recording, settings, pool, device = scene.recording, how.settings, scene.step, scene.device
-    blocks = split(ranges, _BLOCK_WINDOWS * scene.width)
-    windows = min(settings.sample_spikes / (scene.rate.sum() * scene.width), _MOST_WINDOWS)
-    stride = max(round(np.diff(ranges).sum() / scene.width / windows), 1)
-    excerpt, width = cut(recording, blocks[::stride], scene.width), round(scene.width / pool)
+    recording, settings, pool, device = binned.recording, how.settings, binned.step, binned.device
+    blocks = split(ranges, _BLOCK_WINDOWS * binned.width)
+    windows = min(settings.sample_spikes / (binned.rate.sum() * binned.width), _MOST_WINDOWS)
+    stride = max(round(np.diff(ranges).sum() / binned.width / windows), 1)
+    excerpt, width = cut(recording, blocks[::stride], binned.width), round(binned.width / pool)
     # Each unit gets the same noise variance, but a handful of spikes is not blown up.
-    weight = np.sqrt(scene.weight / (pool * (scene.rate + np.median(scene.rate) / 2)))
+    weight = np.sqrt(binned.weight / (pool * (binned.rate + np.median(binned.rate) / 2)))
     respond = Responder(excerpt, weight[excerpt.unit], width, device, fill=True, pool=pool)
-    tv_weight = how.tv_weight(scene.width) / pool**2
+    tv_weight = how.tv_weight(binned.width) / pool**2
     shape = (settings.restarts, excerpt.n_units, width)
     filters = random_filters(
         how.filters, shape, rng, device, settings.gaussian_width, _START_SPREAD
@@ -50,6 +50,6 @@ def from_filters(
         peaks = np.sort(peaks[np.argsort(-response[peaks])[:_PEAKS]])
         centres = excerpt.to_recording((peaks + 0.5) * pool)
         bounds = ranges[np.maximum(np.searchsorted(ranges[:, 0], centres, side="right") - 1, 0)]
-        knots = centres[:, None] + (np.arange(width + 1) - width / 2) * pool
-        found.append(Events(knots, bounds, response[peaks]))
+        entry_times = centres[:, None] + (np.arange(width + 1) - width / 2) * pool
+        found.append(Events(entry_times, bounds, response[peaks]))
     return found, loss.cpu().numpy()

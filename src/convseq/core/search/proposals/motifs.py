@@ -6,11 +6,11 @@ Such a proposal belongs to one route from the start, which a unit's correlograms
 import numpy as np
 import torch
 
-from convseq.core.kernel.compiled import compiled
-from convseq.core.kernel.cores import each
-from convseq.core.model.counts import Counts
-from convseq.core.model.joint import LEAST_EVENTS
-from convseq.core.model.states import components
+from convseq.core.binned.counts import Counts
+from convseq.core.hmm.background import components
+from convseq.core.hmm.em import LEAST_EVENTS
+from convseq.core.runtime.compiled import compiled
+from convseq.core.runtime.threads import each
 
 _STEPS = 20  # in a stretch
 _QUERIES = 1000  # stretches for which matches are sought
@@ -21,7 +21,7 @@ _LASTING = 0.7  # the share of a stretch's average that is left out of its liken
 
 
 def motifs(counts: Counts, weight: np.ndarray, most: int, taken: np.ndarray) -> list[np.ndarray]:
-    """The knots of up to `most` sets of stretches, which hardly overlap each other or the
+    """The entry_times of up to `most` sets of stretches, which hardly overlap each other or the
     steps that are `taken`."""
     size = int(min(_STEPS, 0.85 * np.diff(counts.firsts).max())) // 2  # in pairs of steps
     if not most or size < 2 or len(counts) < 8 * size:

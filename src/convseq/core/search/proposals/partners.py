@@ -3,12 +3,12 @@
 import numpy as np
 import torch
 
-from convseq.core.kernel.cores import each
-from convseq.core.kernel.products import coincidences
-from convseq.core.kernel.tally import tally
-from convseq.core.kernel.timeline import Recording, batches
-from convseq.core.model.chain import MIN_MEMBERS, Chain
-from convseq.core.model.scene import Scene
+from convseq.core.binned.products import coincidences
+from convseq.core.binned.ranges import Recording, batches
+from convseq.core.binned.spikes import BinnedSpikes
+from convseq.core.binned.tally import tally
+from convseq.core.hmm.chain import MIN_MEMBERS, Chain
+from convseq.core.runtime.threads import each
 
 _POOL = 3  # states in each lag of the correlograms
 _REACH = 4  # lags on each side, which makes half a window
@@ -36,10 +36,10 @@ def triggers_of(recording: Recording, turn: int) -> np.ndarray:
 
 
 def from_partners(
-    scene: Scene, ranges: np.ndarray, triggers: np.ndarray, count: int
+    binned: BinnedSpikes, ranges: np.ndarray, triggers: np.ndarray, count: int
 ) -> list[Chain]:
     """Up to `count` chains, from triggers that have many partners, and not the same ones."""
-    recording, step, device = scene.recording, _POOL * scene.step, scene.device
+    recording, step, device = binned.recording, _POOL * binned.step, binned.device
     units = np.arange(recording.n_units)
 
     def counted(own: np.ndarray) -> tuple[torch.Tensor, torch.Tensor, int]:
@@ -74,8 +74,8 @@ def from_partners(
             above = np.maximum(above - spread, 0)
             above[triggers[row]] = np.arange(-_REACH, _REACH + 1) == 0
             members = np.union1d(partners, triggers[row : row + 1])
-            excess = np.repeat(above[members], _POOL, axis=1) / _POOL / scene.weight[members, None]
-            chains.append(Chain(members, excess[:, 1:-1].astype(np.float64), scene.step))
+            excess = np.repeat(above[members], _POOL, axis=1) / _POOL / binned.weight[members, None]
+            chains.append(Chain(members, excess[:, 1:-1].astype(np.float64), binned.step))
     return chains
 
 

@@ -1,1 +1,0 @@
-"""Sums over spikes, for CPUs and GPUs."""

@@ -1,1 +1,0 @@
-"""What a sequence and the background are, and how events align to them."""

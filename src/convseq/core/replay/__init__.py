@@ -1,0 +1,1 @@
+"""Scoring and testing bursts for compressed sweeps along a sequence."""

@@ -1,0 +1,114 @@
+"""Read bursts for one fitted sequence, at other speeds than its own."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from convseq.core.binned.ranges import Recording, spikes_within
+from convseq.core.hmm.chain import resampled
+from convseq.core.replay.sweeps import FINE, PLACES, Bursts, Sweeps, sweeps
+from convseq.core.replay.trajectory import passing_steps
+from convseq.core.runtime.threads import checkpoint
+from convseq.core.stats.latency import Template
+
+_LEAST_UNITS = 5  # fewer have too few orders for any to be rare
+_STRAY = 0.7  # the share of a burst's spikes that are taken to belong to no sweep
+_LEAST_NATS = 0.005  # that a unit's spike must say about the place, for the unit to be read
+_USUAL_PACE, _MOST_PACE = 1.0, 4.0  # places per step of a path, at the typical and highest speed
+
+
+def step_of(length: float, speeds: np.ndarray) -> float:
+    """The time in which a path is traced, for a chain of this length, in the same unit."""
+    typical, fastest = np.exp(np.log(np.abs(speeds)).mean()), np.abs(speeds).max()
+    return float(length / PLACES * min(_USUAL_PACE / typical, _MOST_PACE / fastest))
+
+
+@dataclass(frozen=True)
+class Reader:
+    """The bursts that have enough of a sequence's units, and what each unit's spikes say.
+
+    `scored` are those bursts' indices among all, and `odds` is (units, places).
+    """
+
+    template: Template
+    speeds: np.ndarray
+    scored: np.ndarray
+    bursts: Bursts
+    odds: np.ndarray
+
+    @property
+    def n_active(self) -> np.ndarray:
+        return np.diff(self.bursts.firsts)
+
+    @property
+    def strength(self) -> np.ndarray:
+        """Each burst's spikes, relative to those of a typical event of the fit."""
+        spikes = np.diff(self.bursts.starts[self.bursts.firsts])
+        answer: np.ndarray = spikes * self.template.pace / self.template.chain.bumps.sum()
+        return answer
+
+    def shuffled(self, rng: np.random.Generator) -> "Reader":
+        """With the units' names dealt anew, alike in all bursts."""
+        return replace(self, odds=rng.permutation(self.odds))
+
+    @property
+    def paces(self) -> np.ndarray:
+        return self.speeds * PLACES / self.template.length
+
+    def read(self, enough: int, rng: np.random.Generator, share: float) -> Sweeps:
+        return sweeps(self.bursts, self.odds, self.paces, enough, rng, share)
+
+    def passing(self, burst: int, forward: bool, phases: np.ndarray) -> np.ndarray:
+        """Bins into a burst at which its path passes each phase; NaN where it does not."""
+        checkpoint()
+        template, (lengths, firsts, units, starts, times) = self.template, self.bursts
+        step = max(step_of(template.length, self.speeds), 1)
+        place, edges = template.chain.length / PLACES, starts[firsts[burst] : firsts[burst + 1] + 1]
+        logs = np.log(self.odds[units[firsts[burst] : firsts[burst + 1]]])
+        worth = logs.reshape(-1, PLACES, FINE).mean(2) / np.sqrt(np.diff(edges))[:, None]
+        nats = np.zeros((int(np.ceil(lengths[burst] / step)), PLACES))
+        steps = (times[edges[0] : edges[-1]] / step).astype(np.int64)
+        np.add.at(nats, steps, np.repeat(worth, np.diff(edges), axis=0))
+        paces = self.paces[(self.speeds > 0) == forward] * step
+        marks = (template.onset + phases * template.duration) / place - 0.5
+        answer: np.ndarray = np.minimum(passing_steps(nats, paces, marks) * step, lengths[burst])
+        return answer
+
+
+def reader_of(
+    recording: Recording,
+    n_spikes: np.ndarray,
+    template: Template,
+    speeds: np.ndarray,
+    spans: np.ndarray,
+) -> Reader:
+    """Choose the units to read. `n_spikes` are each unit's in the whole source."""
+    chain = template.chain
+    fields = resampled(chain.excess, np.linspace(0, chain.n_states, PLACES * FINE + 1))
+    fields -= np.minimum(fields.min(1, keepdims=True), 0)
+    row, span, time = spikes_within(recording, chain.units, spans)
+    odds = _odds(fields, n_spikes[chain.units] + 1.0)
+    telling = (odds * np.log(odds)).mean(1) > _LEAST_NATS
+
+    keys = span * len(fields) + row
+    active = np.bincount(np.unique(keys[telling[row]]) // len(fields), minlength=len(spans))
+    scored = np.flatnonzero(active >= min(_LEAST_UNITS, max(telling.sum(), 1)))
+    kept = np.flatnonzero(telling[row] & np.isin(span, scored))
+    kept = kept[np.argsort(keys[kept], kind="stable")]
+    trains, starts = np.unique(keys[kept], return_index=True)
+    lengths, firsts = np.diff(spans[scored])[:, 0], np.r_[0, active[scored].cumsum()]
+    units, starts = (telling.cumsum() - 1)[trains % len(fields)], np.r_[starts, len(kept)]
+    bursts = Bursts(lengths.astype(np.float64), firsts, units, starts, time[kept])
+    return Reader(template, speeds, scored, bursts, odds[telling])
+
+
+def _odds(fields: np.ndarray, spikes: np.ndarray) -> np.ndarray:
+    """(units, places): how much likelier a unit's spike is at each place than on average.
+
+    Stray spikes fall anywhere. Half go to the units as their fields do, and half as their spikes
+    do, so a unit that fires much in all and little in the sequence says little.
+    """
+    fields = fields / (fields.mean(1).sum() + 1e-12)
+    rates = (1 - _STRAY) * fields + _STRAY * (fields.mean(1) + spikes / spikes.sum())[:, None] / 2
+    answer: np.ndarray = rates / rates.mean(1, keepdims=True)
+    return answer

@@ -1,0 +1,1 @@
+"""The device, threads, progress and compiled loops."""
