@@ -15,9 +15,9 @@ import convseq
 from convseq.analysis.binning import recording_of
 from convseq.core.binned.counts import counts_of
 from convseq.core.binned.spikes import binned_spikes
-from convseq.core.hmm.em import Model
-from convseq.core.hmm.inference import read
+from convseq.core.hmm.em import e_step, em, fit_background
 from convseq.core.published.correlate import Correlator
+from convseq.core.search.objective import Move, after
 from convseq.core.search.proposals import motifs
 
 CPU = torch.device("cpu")
@@ -40,20 +40,20 @@ def kernel(limit):
         report("convSeq kernel", size, taken, 8 * len(times) * count * width, "GB/s", limit)
 
 
-def model_pass(limit):
+def e_step_pass(limit):
     """Each state reads a float for each unit that fires in a step, and 19 for the recursions."""
     for n_units in 60, 500:
         recording, _ = recording_of(convseq.bin_spikes(noise(n_units, STEPS, 0.15), 1))
         binned = binned_spikes(recording, STATES, "cpu")
-        model = Model(counts_of(binned, recording.epochs, 1), binned.weight)
+        counts = counts_of(binned, recording.epochs)
         starts = np.random.default_rng(0).integers(STEPS - STATES, size=(CHAINS, 20, 1))
-        model.add_strands(list(np.sort(starts, 1) + np.arange(STATES + 1.0)))
-        model.fit()
-        graph, size = model.moves.graph(np.arange(CHAINS)), model.offsets[-1]
-        taken = seconds(read, model.likelihood, graph, CHAINS, repeats=20)
-        floats = size * (model.counts.matrix.nnz + 19 * STEPS)
+        move = Move((), list(np.sort(starts, 1) + np.arange(STATES + 1.0)))
+        fit = em(after(em(fit_background(counts, binned.weight), counts), [move]), counts)
+        taken = seconds(e_step, fit.parameters, CHAINS, counts, repeats=20)
+        size = fit.parameters.ratios.shape[1]
+        floats = size * (len(counts.values) + 19 * STEPS)
         label = f"{STEPS:,} steps x {size} states, {n_units} units"
-        report("A pass of the model", label, taken, 4 * floats, "GB/s", limit)
+        report("An E-step", label, taken, 4 * floats, "GB/s", limit)
 
 
 def matching(limit):
@@ -73,5 +73,5 @@ if __name__ == "__main__":
         print(f"One core reads {reading:.0f} GB/s of cache and multiplies at {flops:.0f} GFLOP/s.")
         heading("Stage", "Size", "Time (ms)", "Rate", "Of the limit")
         kernel(reading)
-        model_pass(reading)
+        e_step_pass(reading)
         matching(flops)

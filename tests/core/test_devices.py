@@ -1,37 +1,29 @@
 """The device path: on a real GPU if there is one, and always on tensors that only pretend."""
 
-from dataclasses import replace
+import subprocess
+import sys
+from contextlib import nullcontext
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from pretend_gpu import PretendGPU
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import convseq
-from convseq.analysis import binning
-from convseq.core.binned import products, tally
-from convseq.core.binned.counts import FOLDS, counts_of
-from convseq.core.binned.spikes import binned_spikes
-from convseq.core.hmm.inference import read
-from convseq.core.hmm.transitions import Transitions
+from convseq.analysis import apply, binning, detect  # noqa: F401
+from convseq.core.hmm import inference
 from convseq.core.published.bags import BagKernel
 from convseq.core.published.excerpt import cut
 from convseq.core.published.filters import random_filters
 from convseq.core.published.objective import Objective
 from convseq.core.published.optimise import Responder, optimise
-from convseq.core.runtime import runner
-from convseq.core.runtime.lanes import room
+from convseq.core.runtime import devices
+from convseq.simulate import Planted, plant
 
 META = torch.device("meta")
-GPUS = [
-    name
-    for name, there in [
-        ("cuda", torch.cuda.is_available()),
-        ("mps", torch.backends.mps.is_available()),
-    ]
-    if there
-]
 
 
 class Strict(TorchDispatchMode):
@@ -66,28 +58,42 @@ def test_optimisation_never_leaves_the_device(excerpt, kind):
     assert losses.is_meta
 
 
-def test_passes_over_the_spikes_stay_on_the_device_until_their_answer(simulation):
-    recording, _ = binning.recording_of(convseq.bin_spikes(simulation.spikes, 0.004))
-    counts = tally.tally(recording, np.arange(30), recording.epochs, 4)
-    with Strict():
-        assert products.coincidences(counts, np.arange(5), 4, META)[1].is_meta
-        with pytest.raises(NotImplementedError, match="copy out of meta"):
-            products.project(counts, np.ones((30, 8)), META)
+@pytest.fixture
+def pretend_gpu(monkeypatch):
+    monkeypatch.setattr(torch, "autocast", lambda *_, **__: nullcontext())
+    for name, module in sys.modules.items():
+        if name.startswith("convseq.") and hasattr(module, "choose_device"):
+            monkeypatch.setattr(module, "choose_device", torch.device)
+    with PretendGPU.in_use():
+        yield "meta"
 
 
-def test_the_joint_models_likelihood_stays_on_the_device(simulation):
-    recording, _ = binning.recording_of(convseq.bin_spikes(simulation.spikes, 0.004))
-    counts = counts_of(binned_spikes(recording, 100, "cpu"), recording.epochs, 4)
-    table = room(FOLDS * 31, 32)
-    table[:] = np.random.default_rng(0).normal(0, 0.3, table.shape)
-    with Strict():
-        logs = replace(counts, device=META).times(table)
-    assert logs.is_meta and logs.shape == (len(counts), 32)
-    graph = Transitions.among(8).with_chains([-1], [9]).moves([24], [np.ones(3)]).graph([0])
-    as_on_gpu, on_cpu = counts.summed(table), counts.likelihood(table.reshape(FOLDS, 31, 32))
-    np.testing.assert_allclose(
-        *(read(own, graph, 1).evidence for own in (as_on_gpu, on_cpu)), atol=1e-4
+def test_a_whole_analysis_and_its_replay_agree_on_a_device(pretend_gpu, monkeypatch):
+    monkeypatch.setattr(inference, "_MARGINS_PER_PIECE", 2)  # fewer steps in a row are quicker
+    spikes = plant([Planted(range(15), 0.3, 16, 0.008)], n_units=35, duration=16).spikes
+    options = {"window": 0.5, "steps": 3, "settings": convseq.Settings(surrogates=3)}
+    cpu, gpu = (convseq.detect_sequences(spikes, device=d, **options) for d in ("cpu", pretend_gpu))
+    assert len(cpu.events) == 16 and PretendGPU.n_operations > 10_000
+    np.testing.assert_allclose(gpu.events["peak_time"], cpu.events["peak_time"], atol=0.005)
+    assert gpu.units["member"].equals(cpu.units["member"])
+
+    epochs = cpu.events[["start_time", "stop_time"]].to_numpy()[:3]
+    options = {"epochs": epochs, "speeds": [-1, 1]}
+    scans = [
+        convseq.apply_sequences(cpu, spikes, device=d, **options) for d in ("cpu", pretend_gpu)
+    ]
+    assert len(scans[0].bursts) == 3
+    np.testing.assert_allclose(*(scan.bursts[["score", "p_value"]] for scan in scans), rtol=0.05)
+
+
+def test_the_command_that_checks_a_gpu_runs_without_pynwb():
+    code = (
+        "import runpy, sys; sys.modules.update(pynwb=None, h5py=None, matplotlib=None);"
+        "sys.argv[1:] = ['cpu', '--units', '40']; runpy.run_path('gpu.py', run_name='__main__')"
     )
+    folder = Path(__file__).parents[2] / "benchmarks"
+    said = subprocess.check_output([sys.executable, "-c", code], cwd=folder, text=True)
+    assert said.count("| yes |") == 7 and "| NO |" not in said
 
 
 def test_the_gpu_kernels_memory_is_bounded():
@@ -116,7 +122,7 @@ def test_a_device_on_which_the_kernel_fails_is_refused(monkeypatch):
         pytest.skip("this machine has a GPU")
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     with pytest.raises(convseq.ConvSeqError, match="cannot run on 'mps'"):
-        runner.choose_device.__wrapped__("mps")
+        devices.choose_device.__wrapped__("mps")
 
 
 def test_the_strict_mode_catches_a_stray_tensor():
@@ -124,7 +130,7 @@ def test_the_strict_mode_catches_a_stray_tensor():
         torch.zeros(3, device=META).double()
 
 
-@pytest.mark.parametrize("device", GPUS)
+@pytest.mark.parametrize("device", devices.gpus())
 @pytest.mark.parametrize("method", ["published", "refined"])
 def test_gpu_agrees_with_cpu(simulation, device, method):
     cpu, gpu = (

@@ -9,15 +9,14 @@ import convseq
 from convseq.analysis.binning import recording_of
 from convseq.core.binned.counts import counts_of
 from convseq.core.binned.spikes import binned_spikes
-from convseq.core.binned.tally import Tally
 from convseq.core.hmm.chain import Chain
-from convseq.core.hmm.em import Model
+from convseq.core.hmm.em import em, fit_background
 from convseq.core.hmm.single_chain import find_events
 from convseq.core.runtime.runner import Runner
 from convseq.core.scan.events import scan
-from convseq.core.search.select import chain_of
-from convseq.core.stats import cross_fitting as trials
-from convseq.core.stats import member, order, sequence
+from convseq.core.search.objective import Move, after
+from convseq.core.search.select import chains_of
+from convseq.core.stats import cross_fitting, member, order, sequence
 from convseq.core.stats.event import threshold
 
 DRAWS = 100
@@ -53,7 +52,7 @@ def binned(trains):
 
 def test_independent_members_are_not_a_sequence():
     scenes = (binned(bursty(np.random.default_rng(draw))) for draw in range(DRAWS))
-    logs = [sequence.log_evidence(s, DIAGONAL, s.recording.epochs) for s in scenes]
+    logs = [sequence.log_e_value(s, DIAGONAL, s.recording.epochs) for s in scenes]
     assert np.isfinite(logs).all() and (np.array(logs) >= np.log(20)).sum() <= MOST
 
 
@@ -63,21 +62,19 @@ def test_a_blocks_evidence_is_one_on_average_over_all_rotations():
     values = []
     for turns in itertools.product(range(6), repeat=3):
         turned = (steps + np.take(turns, rows)) % 6
-        starts = np.r_[0, np.bincount(turned, minlength=6).cumsum()]
-        spikes = Tally(rows[np.argsort(turned)], starts, 3, 1, np.array([[0, 6]]), np.array([0, 6]))
-        values.append(sequence._block_evidence(spikes, per_spike))
+        counts = np.bincount(6 * rows + turned, minlength=18).reshape(3, 1, 6)
+        values.append(sequence.block_log_e_values(counts, per_spike))
     assert np.ptp(values) > 1 and np.exp(values).mean((0, 1)) == pytest.approx(np.ones(3), 1e-5)
 
 
 def fitted(own, groups):
-    """A chain that was fitted to the diagonal's best matches, and its trials."""
+    """A chain that was fitted to the diagonal's best matches, and its cross-fits."""
     epochs = own.recording.epochs
-    model = Model(counts_of(own, epochs, 4), own.weight)
-    events = find_events(own, DIAGONAL, epochs, most=39)
-    model.set_strands([model.strand_at(model.counts.knots_of(events))])
-    model.fit(3)
-    chain = chain_of(model, model.strands[0])
-    return chain, trials.cross_fits(own, model, epochs, {0: chain}, groups)[0]
+    counts, events = counts_of(own, epochs), find_events(own, DIAGONAL, epochs, most=39)
+    fit = em(fit_background(counts, own.weight), counts)
+    fit = em(after(fit, [Move((), [events.in_steps(counts)])]), counts, 3)
+    chains = chains_of(fit)
+    return chains[0], cross_fitting.cross_fits(own, fit, epochs, chains, groups)[0]
 
 
 def test_bursts_with_no_order_are_not_ordered_even_after_a_fit():

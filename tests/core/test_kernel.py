@@ -7,8 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from convseq import Settings
-from convseq.core.binned import products, tally
-from convseq.core.binned.ranges import Recording
+from convseq.core.binned.counts import counts_of
+from convseq.core.binned.recording import Recording
+from convseq.core.binned.spikes import binned_spikes
 from convseq.core.published import bags, loops
 from convseq.core.published import method as published
 from convseq.core.published.bags import BagKernel
@@ -18,6 +19,8 @@ from convseq.core.published.filters import random_filters
 from convseq.core.published.objective import Objective
 from convseq.core.published.optimise import Discovery, Responder
 from convseq.core.runtime.runner import Runner
+from convseq.core.search.proposals import correlograms
+from convseq.core.stats.event import rotations
 
 CPU = torch.device("cpu")
 
@@ -156,23 +159,37 @@ def test_the_gpu_kernel_gives_the_same_in_pieces(monkeypatch):
 
 
 @pytest.mark.parametrize("step", [1, 3])
-def test_tallies_match_dense_counts(step, monkeypatch):
-    monkeypatch.setattr(products, "_DENSE_CELLS", 50)
+def test_sparse_counts_match_dense_counts(step, monkeypatch):
+    monkeypatch.setattr(correlograms, "_TABLE_STEPS", 13)
+    monkeypatch.setattr(correlograms, "_TABLE_UNITS", 3)
     rng = np.random.default_rng(step)
     matrix, units = rng.random((5, 200)) < 0.2, np.array([0, 2, 3, 4])
     recording = as_recording(matrix, np.array([0, 200]))
-    counts = tally.tally(recording, units, np.array([[3, 64], [80, 200]]), step)
+    counts = counts_of(
+        binned_spikes(recording, 24, "cpu"), np.array([[3, 64], [80, 200]]), units, step
+    )
     dense = (
         np.c_[matrix[:, 3 : 3 + 61 // step * step], matrix[:, 80:]][units]
         .reshape(4, -1, step)
         .sum(2)
     )
-    table = rng.normal(size=(4, 6))
-    np.testing.assert_allclose(products.project(counts, table, CPU), dense.T @ table, atol=1e-5)
-    turned = products.project(counts.rotated(np.array([0, 10, len(counts)]), rng), np.eye(4), CPU)
-    assert (turned[:10].sum(0) == dense[:, :10].sum(1)).all() and (turned != dense.T).any()
+    assert (counts.dense.numpy() == np.c_[dense.T, np.ones(len(counts))]).all()
+    tables, steps = rng.normal(size=(5, 5, 6)).astype(np.float32), np.array([7, 3, 50])
+    expected = np.einsum("tn,tnk->tk", counts.dense.numpy(), tables[counts.fold])
+    for some in slice(2, 40), steps:
+        np.testing.assert_allclose(
+            counts.times(torch.tensor(tables), some), expected[some], atol=1e-5
+        )
+    for rotated in (surrogate.dense for surrogate in rotations(counts, 1000, 3, rng)):
+        assert (rotated.numpy()[:, :4] != dense.T).any()
+        for ours, theirs in zip(
+            *(np.split(a, counts.firsts[1:2], 1) for a in (rotated.numpy().T[:4], dense)),
+            strict=True,
+        ):
+            for turned, train in zip(ours, theirs, strict=True):
+                assert any((np.roll(train, shift) == turned).all() for shift in range(len(train)))
 
     fires = np.pad(dense > 0, ((0, 0), (2, 2))).astype(int)
-    active, pairs = products.coincidences(counts, np.array([1, 3]), 2, CPU)
+    active, pairs = correlograms.correlograms(counts, np.array([1, 3]), 2)
     expected = np.stack([fires[[1, 3]] @ np.roll(fires, -lag, 1).T for lag in range(-2, 3)], 1)
     assert (active.numpy() == fires.sum(1)).all() and (pairs.numpy() == expected).all()

@@ -7,7 +7,7 @@ import pytest
 
 import convseq
 from convseq import ConvSeqWarning, detect_sequences, simulate
-from convseq.core.search.moves import split_merge as kinds
+from convseq.core.search.similarity import Pair
 from convseq.data import summary
 from convseq.data.nesting import containers
 from convseq.simulate import Planted, plant
@@ -54,9 +54,11 @@ def test_routes_of_many_cells_and_few_runs_can_be_parted():
 
 def test_a_faint_tail_is_not_another_pace():
     twice = np.c_[np.arange(24), np.arange(24) // 2]
-    assert kinds._slower(twice, np.ones(24)) == pytest.approx(2)
+    assert Pair(1, 0, 1, twice, np.ones(24)).pace_ratio() == pytest.approx(2)
     with_tail = np.c_[np.arange(36), np.minimum(np.arange(36), 11)]
-    assert kinds._slower(with_tail, np.r_[np.ones(12), np.zeros(24)]) == pytest.approx(1)
+    assert Pair(1, 0, 1, with_tail, np.r_[np.ones(12), np.zeros(24)]).pace_ratio() == pytest.approx(
+        1
+    )
 
 
 def test_a_chain_grows_as_long_as_its_sequence():

@@ -19,9 +19,9 @@ from convseq.analysis import scan
 from convseq.cli import cluster as dask_jobs
 from convseq.cli import jobs as batch
 from convseq.cli import main
-from convseq.core.hmm import single_chain as alone
+from convseq.core.hmm import single_chain
 from convseq.core.runtime import runner
-from convseq.core.search.proposals import partners
+from convseq.core.search.proposals import correlograms
 from convseq.simulate import Planted, plant
 
 
@@ -37,7 +37,7 @@ def cluster():
 @pytest.mark.parametrize("epochs", [None, [[0, 17.3], [18, 18.9], [20, 60]]])
 def test_chunks_do_not_change_the_events(result, trains, monkeypatch, epochs):
     whole = convseq.apply_sequences(result, trains, epochs=epochs).events
-    monkeypatch.setattr(alone, "_CHUNK_STEPS", 500)
+    monkeypatch.setattr(single_chain, "_CHUNK_STEPS", 500)
     chunked = convseq.apply_sequences(result, trains, epochs=epochs).events
     assert len(whole) > 30
     # The surrogates are drawn chunk by chunk, so the p-values are other draws.
@@ -56,7 +56,7 @@ def test_a_rare_sequence_is_found_beside_a_common_one():
 
 
 def test_a_search_that_starts_from_some_units_says_so(trains, monkeypatch):
-    monkeypatch.setattr(partners, "_MOST_TRIGGERS", 10)
+    monkeypatch.setattr(correlograms, "_MOST_TRIGGERS", 10)
     with pytest.warns(convseq.ConvSeqWarning, match="only 10 of the 30 units.*under 12 members"):
         assert len(convseq.detect_sequences(trains, window=0.4).sequences) == 1
 
@@ -77,12 +77,12 @@ def test_threads_change_neither_the_result_nor_the_callers_limits(threads, resul
         assert before.items() <= after.items() and torch.get_num_threads() == threads
 
 
-def test_threads_share_the_cores_keep_the_order_and_pass_errors_on():
+def test_threads_each_take_one_core_keep_the_order_and_pass_errors_on():
     with threadpool_limits(8, "openmp"), runner.Runner("cpu", False) as local:
         shares = local.map(lambda task: (task, torch.get_num_threads()), range(2))
         with pytest.raises(ZeroDivisionError):
             local.map(lambda task: 1 / task, range(9))
-    assert shares == [(0, 2), (1, 2)]
+    assert shares == [(0, 1), (1, 1)]
 
 
 def test_a_cluster_gives_the_same_result(cluster, result, _original):

@@ -8,9 +8,10 @@ from convseq import detect_sequences, simulate
 from convseq.simulate import Planted, plant
 
 
-def test_sequences_a_hundredfold_apart(tmp_path):
+@pytest.mark.parametrize("seed", [0, 2])
+def test_sequences_a_hundredfold_apart(tmp_path, seed):
     both = [Planted(range(15), 0.05, 60, 0.002), Planted(range(15, 45), 5, 25, 0.15, 0.05)]
-    simulation = plant(both, n_units=50, duration=400, rate=0.2, overlap=True)
+    simulation = plant(both, n_units=50, duration=400, rate=0.2, overlap=True, seed=seed)
     result = detect_sequences(simulation.spikes)
     assert sorted(result.sequences["duration"]) == pytest.approx([0.05, 5], rel=0.12)
     assert (simulate.score(result, simulation, margin=0.5)["f1"] > 0.95).all()

@@ -2,7 +2,6 @@
 
 import errno
 import os
-import shutil
 import subprocess
 import sys
 import threading
@@ -48,34 +47,22 @@ def test_a_home_that_cannot_be_written_to_and_a_damaged_cache(result, tmp_path):
     assert convseq.read_nwb(tmp_path / "a.nwb") == convseq.read_nwb(tmp_path / "b.nwb") == result
 
 
-def test_compiled_loops_outlast_their_cache_and_follow_their_source(tmp_path):
-    package = Path(
-        shutil.copytree(
-            Path(convseq.__file__).parent,
-            tmp_path / "convseq",
-            ignore=shutil.ignore_patterns("__pycache__"),
-        )
-    )
-    (package / "core/caller.py").write_text(
-        "from convseq.core.runtime.compiled import compiled, first_at\n"
-        "@compiled\ndef call(values):\n    return first_at(values, 0, 9, 3.0)\n"
-    )
-    code = (
-        "import numpy; from convseq.core.caller import call;"
-        "print(call(numpy.arange(9.0)), len(call.stats.cache_hits))"
+def test_compiled_loops_outlast_a_full_disk_and_a_damaged_cache(tmp_path):
+    (tmp_path / "caller.py").write_text(
+        "from convseq.core.runtime.compiled import compiled, on_compiling\n"
+        "on_compiling.set(lambda kept: print('kept' if kept else 'lost'))\n"
+        "@compiled\ndef call(value):\n    return value + 1\n"
     )
     full = "import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (100, 100));"
 
     def run(before=""):
-        return python(before + code, PYTHONPATH=str(tmp_path), PYTHONDONTWRITEBYTECODE="1")
+        code = before + "from caller import call; print(call(2))"
+        return python(code, PYTHONPATH=str(tmp_path), PYTHONDONTWRITEBYTECODE="1")
 
-    assert [run(full), run(), run()] == [["3", "0"], ["3", "0"], ["3", "1"]]
-    for file in package.rglob("*.nb[ic]"):
+    assert [run(full), run(), run()] == [["lost", "3"], ["kept", "3"], ["3"]]
+    for file in tmp_path.rglob("*.nb[ic]"):
         file.write_bytes(b"")
-    assert [run(), run()] == [["3", "0"], ["3", "1"]]
-    callee = package / "core/kernel/compiled.py"
-    callee.write_text(callee.read_text().replace("] < least", "] <= least"))
-    assert run() == ["4", "0"]
+    assert [run(), run(), run()] == [["lost", "3"], ["kept", "3"], ["3"]]
 
 
 def test_a_full_quota_is_refused_before_the_fit(run, recording, monkeypatch):

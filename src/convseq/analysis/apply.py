@@ -14,7 +14,7 @@ from convseq.analysis.replay import scan_replays, speeds_for
 from convseq.analysis.scan import Scanning, scan_published, scan_refined
 from convseq.analysis.sources import spikes_for
 from convseq.analysis.synchrony import with_synchrony_noted
-from convseq.core.replay.reader import step_of
+from convseq.core.replay.odds import step_of
 from convseq.core.runtime.runner import Runner
 from convseq.data import limits
 from convseq.data.options import Options, checked_speeds, stored_options

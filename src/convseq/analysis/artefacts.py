@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from convseq.core.binned.ranges import Recording
+from convseq.core.binned.recording import Recording
 from convseq.data.spikes import Spikes, frame_of, in_frames, origin_of, resolution_of, with_notes
 from convseq.errors import listing
 

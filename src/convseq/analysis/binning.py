@@ -8,7 +8,7 @@ import numpy as np
 from convseq.adapters.epochs import with_epochs
 from convseq.adapters.load import as_seconds, fresh_warnings, spikes_of
 from convseq.analysis.artefacts import on_grid, timing_errors, without_copies, without_double_counts
-from convseq.core.binned.ranges import Recording
+from convseq.core.binned.recording import Recording
 from convseq.data import intervals, limits
 from convseq.data.options import bin_seconds
 from convseq.data.raster import Raster, bin_counts, make_raster, ones_of

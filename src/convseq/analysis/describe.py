@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from convseq.core.binned.holdout import MIN_WINDOWS, n_windows
-from convseq.core.binned.ranges import Recording
-from convseq.core.hmm.chain import MIN_MEMBERS, Chain, resampled
+from convseq.core.binned.recording import Recording
+from convseq.core.hmm.chain import MIN_MEMBERS, Chain, Template, resampled
 from convseq.core.search.fit import Sequence
-from convseq.core.search.proposals.partners import triggers_of
-from convseq.core.stats.latency import Template
+from convseq.core.search.proposals.correlograms import triggers_of
 from convseq.data.alignment import StoredChain
 from convseq.data.nesting import containers
 from convseq.data.options import Options
@@ -75,7 +74,7 @@ def refined_fit(
     filters = np.zeros((len(found), n_units, n_bins), np.float32)
     sequences, units, chains = [], [], []
     for k, (own, pace) in enumerate(zip(found, paces, strict=True)):
-        template, bumps, member = own.template, own.bumps, own.member
+        template, timing, member = own.template, own.fields, own.member
         chain, excess = template.chain, np.zeros((n_units, template.chain.n_states), np.float32)
         excess[chain.units] = chain.excess
         chains.append(StoredChain(excess, chain.step * size, template.onset * size))
@@ -98,14 +97,14 @@ def refined_fit(
         placed = member | excess.any(1)
         units.append(
             {
-                "rank": _ranks(~member, ~placed, bumps.centre),
-                "latency": np.clip(bumps.centre - template.onset, 0, template.duration)
+                "rank": _ranks(~member, ~placed, timing.centre),
+                "latency": np.clip(timing.centre - template.onset, 0, template.duration)
                 * size
                 / pace,
-                "jitter": bumps.jitter * size / pace,
-                "participation": bumps.participation * placed,
+                "jitter": timing.jitter * size / pace,
+                "participation": timing.participation * placed,
                 "member": member,
-                "spikes_per_event": bumps.size * placed / pace,
+                "spikes_per_event": timing.size * placed / pace,
                 "q_value": own.q_value,
             }
         )

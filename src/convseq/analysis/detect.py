@@ -18,13 +18,13 @@ from convseq.analysis.scan import Scanning, scan_published, scan_refined
 from convseq.analysis.synchrony import with_synchrony_noted
 from convseq.core.binned.holdout import can_test
 from convseq.core.hmm.chain import MIN_MEMBERS
-from convseq.core.hmm.em import LEAST_EVENTS
+from convseq.core.hmm.events import LEAST_EVENTS
 from convseq.core.published import method as published
 from convseq.core.published.optimise import Discovery
 from convseq.core.runtime.runner import Runner
-from convseq.core.search import windows as scales
 from convseq.core.search.fit import Plan, fit_refined
 from convseq.core.search.proposals import filters as proposing_filters
+from convseq.core.search.windows import candidate_widths
 from convseq.data import limits
 from convseq.data.options import Options, checked_choices
 from convseq.data.raster import bin_counts, make_raster
@@ -160,7 +160,7 @@ def _prepare(
             f"Every epoch is shorter than the longest window; the longest lasts {longest * size:g} "
             "s. Leave that window out."
         )
-    windows = windows or tuple(width * size for width in scales.ladder(recording, widths[0]))
+    windows = windows or tuple(width * size for width in candidate_widths(recording, widths[0]))
     tested = refined and can_test(recording, widths[0])
     options = Options(**choices | {"windows": windows}, bin_size=size, tested=tested)
     return Scanning(raster, recording, notes, options, runner)

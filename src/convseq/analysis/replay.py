@@ -1,5 +1,7 @@
 """Scan bursts for a fit's sequences at other speeds, and again with the units' names shuffled."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,13 +14,15 @@ from convseq.analysis import scan
 from convseq.analysis.excess import Counter, sequence_p_values
 from convseq.analysis.scan import Scanning
 from convseq.analysis.sustained import LONGEST_BURST, are_sustained
-from convseq.core.binned.ranges import Recording
+from convseq.core.binned.recording import Recording
+from convseq.core.hmm.chain import Template
 from convseq.core.replay.bursts import find_bursts
 from convseq.core.replay.direction import agreement
-from convseq.core.replay.reader import Reader, reader_of
+from convseq.core.replay.odds import ScoredBursts, scored_bursts
+from convseq.core.replay.sweeps import MOST_DRAWS, Stopping, sweeps
+from convseq.core.runtime.devices import choose_device
 from convseq.core.stats import replay as stats
 from convseq.core.stats.event import Chance
-from convseq.core.stats.latency import Template
 from convseq.data import intervals
 from convseq.data.alignment import PHASES
 from convseq.data.options import Options
@@ -28,7 +32,7 @@ from convseq.data.spikes import Spikes, periods_of, session_of_spikes
 
 REPLAY_SECONDS = np.geomspace(0.6, 0.05, 6)  # how long a sequence lasts at speeds="replay"
 # Draws that must score as well as a burst before its test ends. Few are as valid, but less steady.
-_ENOUGH, _ENOUGH_SHUFFLED = 30, 3
+_ENOUGH, _ENOUGH_SHUFFLED = 20, 3
 _LEAST_SHUFFLES = 3
 _COMPRESSED = 2.0  # the typical speed from which sustained firing is no occurrence of a sequence
 _LEAST_STRETCH = 0.25  # of the sequence; a shorter path is a place, and no event
@@ -62,20 +66,21 @@ def scan_replays(
     """
     options, runner, sequences = job.options, job.runner, fit.sequences
     runner.enter("Finding bursts", 0, 0.05)
-    spans, readers, n_sustained = _readers(fit, templates, job, spikes, chosen)
+    spans, by_sequence, n_sustained = _bursts_to_score(fit, templates, job, spikes, chosen)
     scan.note_lost(sequences, templates, job)
     if assemblies := np.flatnonzero(sequences["significant"] & ~ordered(fit)).tolist():
         job.notes.append(f"Sequences {assemblies} have no order to replay, and were not sought.")
     runner.enter("Testing each burst", 0.05, 0.3)
-    found = runner.map(partial(_read, options.seed, 0, 1 / max(len(readers), 1)), readers.items())
+    test, share = partial(_test, options, runner.device_name), 1 / max(len(by_sequence), 1)
+    found = runner.map(partial(test, Stopping(_ENOUGH), 0, share), by_sequence.items())
     rows = _judged(found, options.alpha)
     seconds = job.seconds(spans, spans[:, 0])
-    counter = Counter(rows, seconds, periods_of(spikes), list(readers), options.alpha)
+    counter = Counter(rows, seconds, periods_of(spikes), list(by_sequence), options.alpha)
 
     runner.enter("Testing them with the units' names shuffled", 0.3, 0.95)
     shuffles = range(1, max(options.settings.surrogates, _LEAST_SHUFFLES) + 1)
     counts, scores = zip(
-        *runner.map(partial(_shuffled, readers, counter, options), shuffles), strict=True
+        *runner.map(partial(_shuffled, test, by_sequence, counter, options), shuffles), strict=True
     )
     replay = counter.against(rows, np.array(counts))
     replay |= {"shuffles": len(shuffles), "n_sustained": n_sustained}
@@ -84,19 +89,19 @@ def scan_replays(
 
     runner.enter("Tracing the events", 0.95, 1)
     found_events, passed = {}, stats.event_rows(rows, options.alpha)
-    for k, reader in readers.items():
+    for k, scored in by_sequence.items():
         null = Chance(np.sort(np.concatenate([own[k] for own in scores])), len(shuffles))
         own, all_scores = passed[passed["sequence"] == k], rows["score"][rows["sequence"] == k]
-        found_events[k] = _traced(job, spans, reader, own, all_scores.to_numpy(), null)
+        found_events[k] = _traced(job, spans, scored, own, all_scores.to_numpy(), null)
     bursts = make_table("bursts", [_timed(rows, seconds)], fit.unit_ids)
     fit = replace(fit, sequences=sequences, bursts=bursts, parameters=parameters)
     return scan.with_events(fit, job, found_events, *_responses(job, spans, rows, len(sequences)))
 
 
-def _readers(
+def _bursts_to_score(
     fit: Result, templates: dict[int, Template], job: Scanning, spikes: Spikes, chosen: bool
-) -> tuple[np.ndarray, dict[int, Reader], int]:
-    """The bursts as (n, 2) bins, a reader of them for each sequence, and how many were sustained.
+) -> tuple[np.ndarray, dict[int, ScoredBursts], int]:
+    """The bursts as (n, 2) bins, those to score for each sequence, and how many were sustained.
 
     Sequences share their bursts, and so compete, if their replays would last about as long.
     """
@@ -127,8 +132,8 @@ def _readers(
             tasks[k] = templates[k], speeds[k], bursts[fresh], len(spans) + fresh
         spans = np.r_[spans, bursts]
     n_spikes = np.array([len(train) for train in spikes.times])
-    readers = job.runner.map(partial(_reader, job.recording, n_spikes), tasks.values())
-    return spans, dict(sorted(zip(tasks, readers, strict=True))), n_sustained
+    by_sequence = job.runner.map(partial(_for_sequence, job.recording, n_spikes), tasks.values())
+    return spans, dict(sorted(zip(tasks, by_sequence, strict=True))), n_sustained
 
 
 def _learned_from(fit: Result, options: Options, spikes: Spikes) -> pd.DataFrame:
@@ -137,31 +142,35 @@ def _learned_from(fit: Result, options: Options, spikes: Spikes) -> pd.DataFrame
     return fit.events if own and options.speeds == "replay" else fit.events[:0]
 
 
-def _reader(
+def _for_sequence(
     recording: Recording,
     n_spikes: np.ndarray,
     task: tuple[Template, np.ndarray, np.ndarray, np.ndarray],
-) -> Reader:
+) -> ScoredBursts:
     template, speeds, spans, numbers = task
-    reader = reader_of(recording, n_spikes, template, speeds, spans)
-    return replace(reader, scored=numbers[reader.scored])
+    scored = scored_bursts(recording, n_spikes, template, speeds, spans)
+    return replace(scored, indices=numbers[scored.indices])
 
 
-def _read(seed: int, shuffle: int, share: float, task: tuple[int, Reader]) -> dict[str, np.ndarray]:
+def _test(
+    options: Options, device_name: str, stopping: Stopping, shuffle: int, share: float,
+    task: tuple[int, ScoredBursts],
+) -> dict[str, np.ndarray]:  # fmt: skip
     """The columns of one sequence's bursts. Shuffle 0 leaves the names as they are."""
-    (k, reader), rng = task, np.random.default_rng([seed, shuffle, task[0]])
-    reader = reader.shuffled(rng) if shuffle else reader
-    own = reader.read(_ENOUGH_SHUFFLED if shuffle else _ENOUGH, rng, share)
+    (k, scored), rng = task, np.random.default_rng([options.seed, shuffle, task[0]])
+    scored = scored.shuffled(rng) if shuffle else scored
+    model = scored.bursts, scored.odds, scored.paces, choose_device(device_name)
+    found = sweeps(*model, stopping, int(rng.integers(2**32)), share)
     columns = {
-        "burst": reader.scored,
-        "sequence": np.full(len(reader.scored), k),
-        "n_active": reader.n_active,
-        "score": own.score,
-        "speed": reader.speeds[own.pace],
-        "p_value": own.p_value,
+        "burst": scored.indices,
+        "sequence": np.full(len(scored.indices), k),
+        "n_active": scored.n_active,
+        "score": found.score,
+        "speed": scored.speeds[found.by_pace.argmax(1)],
+        "p_value": found.p_value,
     }
     if not shuffle:
-        columns["agreement"] = agreement(reader.bursts, reader.odds, reader.paces, rng)
+        columns["agreement"] = agreement(*model, rng)
     return columns
 
 
@@ -172,33 +181,40 @@ def _judged(found: list[dict[str, np.ndarray]], alpha: float) -> pd.DataFrame:
 
 
 def _shuffled(
-    readers: dict[int, Reader], counter: Counter, options: Options, shuffle: int
+    test: Callable[..., dict[str, np.ndarray]],
+    by_sequence: dict[int, ScoredBursts],
+    counter: Counter,
+    options: Options,
+    shuffle: int,
 ) -> tuple[list[int], dict[int, np.ndarray]]:
     """With the names shuffled: the counts, and each sequence's scores."""
-    share = 1 / max(len(readers) * options.settings.surrogates, 1)
-    found = [_read(options.seed, shuffle, share, task) for task in readers.items()]
+    share = 1 / max(len(by_sequence) * options.settings.surrogates, 1)
+    # Only whether p is under alpha / sequences counts here, and so many draws settle that.
+    most = min(math.ceil(_ENOUGH_SHUFFLED * len(by_sequence) / options.alpha), MOST_DRAWS)
+    stopping = Stopping(_ENOUGH_SHUFFLED, most)
+    found = [test(stopping, shuffle, share, task) for task in by_sequence.items()]
     rows = _judged(found, options.alpha)
-    scores = {k: own["score"][own["score"] > 0] for k, own in zip(readers, found, strict=True)}
+    scores = {k: own["score"][own["score"] > 0] for k, own in zip(by_sequence, found, strict=True)}
     return counter(rows), scores
 
 
 def _traced(
     job: Scanning,
     spans: np.ndarray,
-    reader: Reader,
+    scored: ScoredBursts,
     rows: pd.DataFrame,
     scores: np.ndarray,
     null: Chance,
 ) -> scan.Found:
     """The rows as events, less those whose path is too short."""
-    own, bursts = np.searchsorted(reader.scored, rows["burst"]), spans[rows["burst"]]
+    own, bursts = np.searchsorted(scored.indices, rows["burst"]), spans[rows["burst"]]
     paths = [
-        reader.passing(n, speed > 0, PHASES) for n, speed in zip(own, rows["speed"], strict=True)
+        scored.passing(n, speed > 0, PHASES) for n, speed in zip(own, rows["speed"], strict=True)
     ]
     times = bursts[:, :1] + np.reshape(paths, (-1, len(PHASES)))
     kept = np.isfinite(times).mean(1) >= _LEAST_STRETCH
     columns = {name: rows[name].to_numpy() for name in ("score", "p_value", "q_value", "speed")}
-    columns["strength"] = reader.strength[own]
+    columns["strength"] = scored.strength[own]
     return scan.Found(times, bursts, columns, kept, scores, null)
 
 

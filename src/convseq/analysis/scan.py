@@ -7,16 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from convseq.core.binned.ranges import Recording, power_of_two
+from convseq.core.binned.ranges import power_of_two
+from convseq.core.binned.recording import Recording
 from convseq.core.binned.spikes import binned_spikes
 from convseq.core.hmm.alignment import ends_of
+from convseq.core.hmm.chain import Template
 from convseq.core.published import method as published
 from convseq.core.published.optimise import Discovery
 from convseq.core.runtime.runner import Runner
 from convseq.core.scan import events as scan
 from convseq.core.scan.response import response
 from convseq.core.stats.event import Chance, q_values, threshold
-from convseq.core.stats.latency import Template
 from convseq.data.alignment import PHASES, alignment_rows
 from convseq.data.nesting import containers
 from convseq.data.options import Options
@@ -151,6 +152,7 @@ def scan_refined(fit: Result, templates: dict[int, Template], job: Scanning) -> 
             kept = events.score >= threshold(events.score, null, options.alpha)
             found[k] = Found(times, events.bounds, columns, kept, events.score, null)
     note_lost(fit.sequences, found, job)
+    fit = replace(fit, parameters=fit.parameters | {"score": "poisson"})  # for the report
     return with_events(fit, job, _at_the_rate(found, options.alpha), pool, responses)
 
 

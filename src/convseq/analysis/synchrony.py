@@ -36,7 +36,8 @@ def _synchrony(result: Result, spikes: Spikes) -> list[str]:
             found.append(k)
     what = f"The events of sequence {listing(found)} are"
     if not found:
-        instants = _instants(sample_of(spikes))
+        trains = sample_of(spikes)
+        instants = _instants(_pooled(trains), sum(len(train) > 0 for train in trains))
         if len(instants := instants[intervals.contains(result.epochs, instants)]) < _LEAST_INSTANTS:
             return []
         what = f"Some events (at {listing(np.round(instants, 3), 3)}, in seconds) are"
@@ -48,26 +49,26 @@ def _synchrony(result: Result, spikes: Spikes) -> list[str]:
 
 
 def _mostly_instants(trains: list[np.ndarray], spans: np.ndarray) -> bool:
-    times, crowded = _crowded([t[ragged_range(*t.searchsorted(spans).T)[0]] for t in trains])
-    if np.mean(np.diff(times[crowded].searchsorted(spans)) > 0) <= 0.5:  # the usual, quick answer
-        return False
-    near = ([t[slice(*t.searchsorted(span))] for t in trains] for span in spans)
-    return bool(np.mean([len(_instants(own)) > 0 for own in near]) > 0.5)
+    limits = [train.searchsorted(spans) for train in trains]
+    times = _pooled([t[ragged_range(*own.T)[0]] for t, own in zip(trains, limits, strict=True)])
+    n_active = np.count_nonzero(np.diff(np.reshape(limits, (-1, len(spans), 2)))[..., 0], axis=0)
+    near = zip(times.searchsorted(spans), n_active, strict=True)
+    return bool(np.mean([len(_instants(times[a:b], n)) > 0 for (a, b), n in near]) > 0.5)
 
 
-def _crowded(trains: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """All spikes in time order, and which of them begin an instant with several units."""
+def _pooled(trains: list[np.ndarray]) -> np.ndarray:
+    """All spikes in time order. A unit counts once in an instant."""
     once = (train[np.diff(train, prepend=-np.inf) > _INSTANT] for train in trains)
-    times, more = np.sort(np.concatenate([np.empty(0), *once])), _LEAST_UNITS - 1
-    return times, np.flatnonzero(times[more:] < times[:-more] + _INSTANT)
+    return np.sort(np.concatenate([np.empty(0), *once]))
 
 
-def _instants(trains: list[np.ndarray]) -> np.ndarray:
+def _instants(times: np.ndarray, n_active: int) -> np.ndarray:
     """When many of the active units fire within a millisecond, and few just before or after."""
-    times, crowded = _crowded(trains)
+    more = _LEAST_UNITS - 1
+    crowded = np.flatnonzero(times[more:] < times[:-more] + _INSTANT)
     starts = times[crowded]
     counts = times.searchsorted(starts + _INSTANT) - crowded
     around = np.diff(times.searchsorted(starts[:, None] + _FLANKS))[:, 0]
-    least = _INSTANT_SHARE * np.count_nonzero(list(map(len, trains)))
+    least = _INSTANT_SHARE * n_active
     found = starts[(counts >= least) & (counts > _SHARP * around)]
     return found[np.diff(found, prepend=-np.inf) > _INSTANT]

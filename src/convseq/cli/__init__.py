@@ -7,11 +7,9 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from contextlib import nullcontext
 from importlib import import_module
 from typing import Any
 
-from convseq.cli.first_run import compiling_on_two_cores
 from convseq.cli.parser import build_parser
 from convseq.errors import ConvSeqError, ConvSeqWarning
 
@@ -33,8 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("once", ConvSeqWarning)
         warnings.showwarning = _show_warning
         try:
-            with compiling_on_two_cores() if command in ("detect", "demo") else nullcontext():
-                return int(getattr(import_module(f"convseq.cli.{module}"), command)(arguments))
+            return int(getattr(import_module(f"convseq.cli.{module}"), command)(arguments))
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 1

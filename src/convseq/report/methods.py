@@ -9,7 +9,7 @@ import numpy as np
 
 from convseq.analysis.replay import REPLAY_SECONDS, any_sought
 from convseq.analysis.sustained import FLANK, LONGEST_BURST, MOST_IN_FLANK
-from convseq.core.binned.counts import FOLDS
+from convseq.core.binned.holdout import FOLDS
 from convseq.core.binned.spikes import STEPS_PER_WINDOW
 from convseq.data import summary
 from convseq.data.options import Options, stored_options
@@ -21,10 +21,10 @@ CITATION = (
 )
 # Each of the search's moves that a rule decides, and what it does to a chain.
 RULED_MOVES = {
-    "reshape": "lengthened, trimmed, cut",
-    "join": "joined",
-    "split": "split",
-    "merge": "merged",
+    "with_new_boundaries": "lengthened, trimmed, cut",
+    "joins": "joined",
+    "splits": "split",
+    "merges": "merged",
 }
 _JOINT = (
     "Each sequence was a chain of states, beside background states, in one hidden Markov model "
@@ -102,10 +102,9 @@ def _tests(parameters: dict[str, Any], joint: bool, chained: bool) -> str:
 
 def _events(parameters: dict[str, Any], options: Options) -> str:
     if options.speeds is None:
-        score = (
-            "scored by a negative binomial log-likelihood ratio with a cap for each unit, and "
-            * (parameters.get("model") == "joint")
-        )
+        family = "Poisson" if parameters.get("score") == "poisson" else "negative binomial"
+        score = f"scored by a {family} log-likelihood ratio with a cap for each unit, and "
+        score *= parameters.get("model") == "joint"
         return f"Events were {score}tested against spike trains that were each rotated."
     speeds = (
         f"the speeds at which a sequence lasts {1000 * REPLAY_SECONDS.min():.0f} to "

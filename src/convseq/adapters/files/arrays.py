@@ -9,7 +9,6 @@ import numpy as np
 import scipy.sparse
 
 from convseq.adapters import names
-from convseq.adapters.files.matlab import load_matlab
 from convseq.adapters.files.numpy_files import load_numpy
 from convseq.adapters.files.saved_sortings import from_saved
 from convseq.adapters.labels import unit_table
@@ -37,7 +36,12 @@ def cell_explorer_files(folder: Path) -> list[Path]:
 def from_array_file(path: Path, reading: Reading) -> Spikes:
     if path.is_dir():
         path /= reading.choose("sessions", None, (f.name for f in cell_explorer_files(path)))
-    content = load_matlab(path) if path.suffix.lower() == ".mat" else load_numpy(path)
+    if path.suffix.lower() == ".mat":
+        from convseq.adapters.files.matlab import load_matlab  # arrays in memory need no h5py
+
+        content = load_matlab(path)
+    else:
+        content = load_numpy(path)
     content = content if isinstance(content, dict) else {path.stem: content}
     arrays = {name: array for name, array in content.items() if array is not None}
     why = "being pickled, which convseq never loads. Any labels there are not applied."

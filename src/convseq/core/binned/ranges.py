@@ -1,39 +1,6 @@
-"""A binned recording, and ranges of its bins as sorted (n, 2) arrays."""
-
-from dataclasses import dataclass, replace
-from itertools import pairwise
+"""Ranges of bins or steps, as sorted (n, 2) arrays of starts and stops."""
 
 import numpy as np
-
-
-@dataclass(frozen=True)
-class Recording:
-    """Unit n fires in ``bins[offsets[n]:offsets[n + 1]]``; ``epochs`` tile the bins, (E, 2).
-
-    The measurement may have made all of a unit's spikes early or late, by up to its
-    `timing_error` in bins.
-    """
-
-    bins: np.ndarray
-    offsets: np.ndarray
-    epochs: np.ndarray
-    timing_error: np.ndarray | float = 0.0
-
-    @property
-    def n_units(self) -> int:
-        return len(self.offsets) - 1
-
-    @property
-    def n_bins(self) -> int:
-        return int(self.epochs[-1, 1])
-
-    def train(self, unit: int) -> np.ndarray:
-        return self.bins[self.offsets[unit] : self.offsets[unit + 1]]
-
-    def keeping(self, spikes: np.ndarray) -> "Recording":
-        """Only the spikes of a mask."""
-        sizes = [np.count_nonzero(spikes[first:last]) for first, last in pairwise(self.offsets)]
-        return replace(self, bins=self.bins[spikes], offsets=np.r_[0, np.cumsum(sizes)])
 
 
 def power_of_two(value: float) -> int:
@@ -94,16 +61,3 @@ def batches(ranges: np.ndarray, size: float) -> list[np.ndarray]:
     blocks = split(ranges, size)
     group = (np.diff(blocks)[:, 0].cumsum() // size).astype(np.int64)
     return np.split(blocks, np.flatnonzero(np.diff(group)) + 1)
-
-
-def spikes_within(
-    recording: Recording, units: np.ndarray, spans: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each spike of the units in the spans: its unit's row, its span, and bins into that."""
-    edges = np.ceil(spans - 0.5).astype(recording.bins.dtype)
-    limits = np.array([
-        recording.offsets[unit] + np.searchsorted(recording.train(unit), edges) for unit in units
-    ]).reshape(-1, 2)  # fmt: skip
-    spike, cell = ragged_range(*limits.T)
-    row, span = np.divmod(cell, max(len(spans), 1))
-    return row, span, recording.bins[spike] + 0.5 - spans[span, 0]

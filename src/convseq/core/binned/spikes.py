@@ -1,29 +1,27 @@
-"""What each unit does on average, at the time scale of one window."""
+"""A recording at the time scale of one window, with each unit's mean rate and Fano factor."""
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
 
-from convseq.core.binned.ranges import Recording
+from convseq.core.binned.recording import Recording
 from convseq.core.runtime.compiled import compiled
-
-if TYPE_CHECKING:
-    import torch
+from convseq.core.runtime.devices import choose_device
 
 STEPS_PER_WINDOW = 24  # enough to resolve a place field in a run, and few enough to estimate
-_GRAINS_PER_WINDOW = 100  # a unit's spikes within one grain count once
+_DEAD_TIMES_PER_WINDOW = 100  # a unit's spikes within one dead time count once
 _BURSTS_PER_WINDOW = 8  # burstiness is measured over about the width of a field
 LEAST_WEIGHT = 0.05
 
 
 @dataclass(frozen=True)
 class BinnedSpikes:
-    """A recording as seen through a window of `width` bins.
+    """A recording that is analysed with a window of `width` bins.
 
     `rate` is each unit's spikes per bin. `weight` is one over its Fano factor, by which its
-    evidence is multiplied, so that a burst counts about as much as one independent spike.
+    log-likelihood is multiplied, so that a burst counts about as much as one independent spike.
     """
 
     recording: Recording
@@ -33,10 +31,8 @@ class BinnedSpikes:
     device_name: str
 
     @property
-    def device(self) -> "torch.device":
+    def device(self) -> torch.device:
         """Chosen where the work runs, which may be a worker with other hardware."""
-        from convseq.core.runtime.runner import choose_device  # the rehearsal does without torch
-
         return choose_device(self.device_name)
 
     @property
@@ -45,35 +41,34 @@ class BinnedSpikes:
         return max(round(self.width / STEPS_PER_WINDOW), 1)
 
     @property
-    def grain(self) -> int:
+    def dead_time(self) -> int:
         """Bins within which a unit's spikes count once."""
-        return _grain(self.width)
+        return _dead_time(self.width)
 
     def keeping(self, spikes: np.ndarray) -> "BinnedSpikes":
-        """The binned with only the spikes of a mask."""
+        """The same with only the spikes of a mask."""
         recording = self.recording.keeping(spikes)
         return replace(self, recording=recording, rate=_rates(recording))
 
 
-def _grain(width: int) -> int:
-    return max(width // _GRAINS_PER_WINDOW, 1)
+def _dead_time(width: int) -> int:
+    return max(width // _DEAD_TIMES_PER_WINDOW, 1)
 
 
 def binned_spikes(recording: Recording, width: int, device: str) -> BinnedSpikes:
-    if (grain := _grain(width)) > 1:
+    if (dead_time := _dead_time(width)) > 1:
         kept = np.ones(len(recording.bins), bool)
         for first, last in pairwise(recording.offsets):
-            kept[first + 1 : last] = np.diff(recording.bins[first:last] // grain) > 0
+            kept[first + 1 : last] = np.diff(recording.bins[first:last] // dead_time) > 0
         recording = recording.keeping(kept)
-    return BinnedSpikes(recording, width, _rates(recording), weights_of(recording, width), device)
+    return BinnedSpikes(recording, width, _rates(recording), unit_weights(recording, width), device)
 
 
-def weights_of(recording: Recording, width: int) -> np.ndarray:
-    span, trains = (
-        max(width // _BURSTS_PER_WINDOW, 1),
-        map(recording.train, range(recording.n_units)),
-    )
-    fano = np.array([_roughness(train, span) / max(len(train), 1) for train in trains])
+def unit_weights(recording: Recording, width: int) -> np.ndarray:
+    """One over each unit's Fano factor, and at most 1."""
+    span = max(width // _BURSTS_PER_WINDOW, 1)
+    trains = map(recording.train, range(recording.n_units))
+    fano = np.array([_summed_variance(train, span) / max(len(train), 1) for train in trains])
     return np.clip(1 / np.maximum(fano, 1), LEAST_WEIGHT, 1)
 
 
@@ -83,7 +78,7 @@ def _rates(recording: Recording) -> np.ndarray:
 
 
 @compiled
-def _roughness(train: np.ndarray, span: int) -> float:
+def _summed_variance(train: np.ndarray, span: int) -> float:
     """Half the summed squared differences between counts two spans apart.
 
     That is the variance of the counts, times their number, with slow drift left out.

@@ -1,111 +1,110 @@
-"""From the states' claims to events: which chain holds each step, and how far it has got."""
+"""Posterior decoding: the most probable chain in each step, and the events along that path."""
+
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from convseq.core.hmm.inference import Posterior
 from convseq.core.runtime.compiled import compiled
 
-_WHOLE = 0.6  # of its chain, which a passage must cover to be an event
+_COVERAGE = 0.6  # of its chain, which a passage must cover to be an event
 
 
-def holders(reading: Posterior, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each step, the chain that most likely holds it (or their number), and its mean state.
+class Path(NamedTuple):
+    """For each step, the most probable `chain` and its posterior mean `state`.
 
-    Chain k has the states from ``offsets[k]`` to ``offsets[k + 1]``.
+    In the background, `chain` is the number of chains. For each chain, `spans` are the (events, 2)
+    steps of its events, and `entry_times` are in steps too.
     """
-    n_chains, resting = len(offsets) - 1, reading.resting
-    holder, place = np.full(len(resting), n_chains, np.int32), np.zeros(len(resting), np.float32)
-    owner = np.arange(n_chains, dtype=np.uint32).repeat(offsets[1:] - offsets[:-1])
-    rest = resting @ np.ones(resting.shape[1], np.float32)
-    _hold(*reading.claims, owner, offsets, rest, holder, place)
-    return holder, place
+
+    chain: np.ndarray
+    state: np.ndarray
+    spans: list[np.ndarray]
+    entry_times: list[np.ndarray]
+
+
+def decode(posterior: Posterior, sizes: list[int], firsts: np.ndarray) -> Path:
+    """For chains of these sizes, in ranges that begin at the steps `firsts`."""
+    n_steps, offsets = len(posterior.background), np.array([0, *sizes]).cumsum()
+    lengths = offsets[1:] - offsets[:-1]
+    chain, state = np.full(n_steps, len(sizes)), np.zeros(n_steps)
+    in_background = posterior.background @ np.ones(posterior.background.shape[1], np.float32)
+    chain_of = np.arange(len(sizes)).repeat(lengths)
+    _most_probable(*posterior.chains, chain_of, offsets, in_background, chain, state)
+
+    spans = _event_spans(chain, state, lengths, firsts)
+    spans = spans[chain[spans[:, 0]].argsort(kind="stable")]
+    owner = chain[spans[:, 0]]
+    times = np.full((len(spans), max(sizes, default=0) + 1), np.nan)
+    _fill_entry_times(state, spans, lengths[owner], times)
+    parts = [slice(*pair) for pair in pairwise(owner.searchsorted(np.arange(len(offsets))))]
+    entry_times = [times[part, : size + 1] for part, size in zip(parts, sizes, strict=True)]
+    return Path(chain, state, [spans[part] for part in parts], entry_times)
 
 
 @compiled
-def _hold(
-    steps: np.ndarray, states: np.ndarray, shares: np.ndarray, owner: np.ndarray,
-    offsets: np.ndarray, rest: np.ndarray, holder: np.ndarray, place: np.ndarray,
+def _most_probable(
+    steps: np.ndarray, states: np.ndarray, probabilities: np.ndarray, chain_of: np.ndarray,
+    offsets: np.ndarray, in_background: np.ndarray, chain: np.ndarray, state: np.ndarray,
 ) -> None:  # fmt: skip
-    """The place is the mean of the states within half a chain of the likeliest.
+    """The mean is of the states within half a chain of the mode.
 
-    Where a chain follows itself both of its ends are likely, and its middle is not.
+    Where a chain follows itself both of its ends are probable, and its middle is not.
     """
-    claim = 0
-    while claim < len(steps):
-        step, claimed, most, first, last, mode = steps[claim], 0.0, 0.0, 0, 0, 0
-        while claim < len(steps) and steps[claim] == step:
-            opening, peak, mass, chain = claim, claim, 0.0, owner[states[claim]]
-            while claim < len(steps) and steps[claim] == step and owner[states[claim]] == chain:
-                peak = claim if shares[claim] > shares[peak] else peak
-                mass, claim = mass + shares[claim], claim + 1
-            claimed += mass
-            if mass > most:
-                most, first, last, mode = mass, opening, claim, int(states[peak])
-        # The chains also hold the shares that were too small to be claimed.
-        if most * (1 - rest[step]) > rest[step] * claimed:
-            chain, mass, moment = owner[mode], 0.0, 0.0
-            half = (offsets[chain + 1] - offsets[chain]) // 2
-            for own in range(first, last):
-                if mode - half <= states[own] <= mode + half:
-                    mass, moment = mass + shares[own], moment + shares[own] * states[own]
-            holder[step], place[step] = chain, moment / mass - offsets[chain]
+    entry = 0
+    while entry < len(steps):
+        step, total, best, first, last, mode = steps[entry], 0.0, 0.0, 0, 0, 0
+        while entry < len(steps) and steps[entry] == step:
+            opening, peak, mass, k = entry, entry, 0.0, chain_of[states[entry]]
+            while entry < len(steps) and steps[entry] == step and chain_of[states[entry]] == k:
+                peak = entry if probabilities[entry] > probabilities[peak] else peak
+                mass, entry = mass + probabilities[entry], entry + 1
+            total += mass
+            if mass > best:
+                best, first, last, mode = mass, opening, entry, states[peak]
+        # The chains also share what the sparse posterior leaves out.
+        if best * (1 - in_background[step]) > in_background[step] * total:
+            k, mass, moment = chain_of[mode], 0.0, 0.0
+            half = (offsets[k + 1] - offsets[k]) // 2
+            for other in range(first, last):
+                if mode - half <= states[other] <= mode + half:
+                    mass += probabilities[other]
+                    moment += probabilities[other] * states[other]
+            chain[step], state[step] = k, moment / mass - offsets[k]
 
 
-def events_of(
-    holder: np.ndarray, place: np.ndarray, opens: np.ndarray, offsets: np.ndarray
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Each chain's (events, 2) spans of steps, and their entry_times."""
-    sizes, spans = offsets[1:] - offsets[:-1], np.empty((len(holder), 2), np.int64)
-    spans = spans[: _passages(holder, place, opens, sizes, spans)]
-    chains = holder[spans[:, 0]]
-    order = chains.argsort(kind="stable")
-    spans, chains = spans[order], chains[order]
-    entry_times = np.full((len(spans), sizes.max(initial=0) + 1), np.nan)
-    _fill_knots(place, spans, sizes[chains], entry_times)
-    edges = chains.searchsorted(np.arange(len(offsets))).tolist()
-    return [
-        (spans[first:last], entry_times[first:last, : size + 1])
-        for first, last, size in zip(edges, edges[1:], sizes.tolist(), strict=False)
-    ]
-
-
-@compiled
-def _passages(
-    holder: np.ndarray, place: np.ndarray, opens: np.ndarray, sizes: np.ndarray, spans: np.ndarray
-) -> int:
-    """Fills in the spans of the passages that cover most of their chain. Returns their number."""
-    count, step = 0, 0
-    while step < len(holder):
-        first, chain, furthest, step = step, holder[step], place[step], step + 1
-        if chain == len(sizes):
-            continue
-        while step < len(holder) and holder[step] == chain and not opens[step]:
-            if place[step] - place[step - 1] < -sizes[chain] / 3:  # a chain may follow itself
-                break
-            furthest, step = max(furthest, place[step]), step + 1
-        spans[count, 0], spans[count, 1] = first, step
-        count += min(furthest - place[first] + 1, 3 * (step - first)) >= _WHOLE * sizes[chain]
-    return count
+def _event_spans(
+    chain: np.ndarray, state: np.ndarray, sizes: np.ndarray, firsts: np.ndarray
+) -> np.ndarray:
+    """The passages that cover most of their chain. A fall of a third of it starts a new one."""
+    sizes = np.append(sizes, np.inf)
+    breaks = np.ones(len(chain) + 1, bool)
+    breaks[1:-1] = (chain[1:] != chain[:-1]) | (3 * (state[:-1] - state[1:]) > sizes[chain[1:]])
+    breaks[firsts] = True
+    edges = breaks.nonzero()[0]
+    start, stop = edges[:-1], edges[1:]
+    covered = np.maximum.reduceat(state, start) - state[start] + 1
+    whole = np.minimum(covered, 3 * (stop - start)) >= _COVERAGE * sizes[chain[start]]
+    return np.stack([start[whole], stop[whole]], 1)
 
 
 @compiled
-def _fill_knots(
-    place: np.ndarray, spans: np.ndarray, sizes: np.ndarray, entry_times: np.ndarray
+def _fill_entry_times(
+    state: np.ndarray, spans: np.ndarray, sizes: np.ndarray, times: np.ndarray
 ) -> None:
-    """Fills in when each span's mean state passes the start of each state that it reaches."""
+    """When the running maximum of each span's mean state passes the start of each state."""
     for event in range(len(spans)):
-        first, last, n_states = spans[event, 0], spans[event, 1], sizes[event]
-        reached, when = float(place[first]) if place[first] > 1.5 else 0.0, float(first)
-        state = int(np.ceil(reached))
+        first, last, n_states = spans[event, 0], spans[event, 1], float(sizes[event])
+        reached, when = state[first] if state[first] > 1.5 else 0.0, float(first)
+        entered = int(reached) + (reached > int(reached))
         for step in range(first, last + 1):
             if step < last:
-                further, time = max(place[step] + 0.5, reached + 1e-3), step + 0.5
+                further, time = max(state[step] + 0.5, reached + 1e-3), step + 0.5
             else:
                 further = max(n_states, reached + 1e-3) if reached > n_states - 2 else reached + 0.5
                 time = float(last)
-            while state <= min(n_states, further):
-                entry_times[event, state] = when + (time - when) * (state - reached) / (
-                    further - reached
-                )
-                state += 1
+            while entered <= min(n_states, further):
+                share = (entered - reached) / (further - reached)
+                times[event, entered], entered = when + (time - when) * share, entered + 1
             reached, when = further, time

@@ -1,74 +1,63 @@
-"""Each unit's rate in each state, as estimated without the fold that it is to predict.
+"""The emission model, for the fit, the scores of events and their nulls.
 
-Totals are (folds, states, units + 1): each unit's spikes, and last the steps spent in the state.
-Rates are given as ratios to the unit's mean rate. All are float32.
+In state s, unit n's count x is Poisson with mean r[s, n] mu[n], where mu is its baseline rate and
+r a rate ratio. The log-likelihood is taken relative to the baseline, and weighted:
+
+    l[t, s] = beta sum_n w[n] (x[t, n] log r[s, n] - mu[n] (r[s, n] - 1))
+
+w is one over the unit's Fano factor, as in a quasi-Poisson model. beta tempers the whole, since
+units are not independent.
 """
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from convseq.core.hmm import profiles as fields
-from convseq.core.runtime.lanes import LANES, room
+from convseq.core.runtime.devices import floats
 
 
-class Units(NamedTuple):
-    """Each unit's mean count per step, and the weight of its evidence."""
+class Baseline(NamedTuple):
+    """mu in spikes per step, w, and beta."""
 
-    mean: np.ndarray
+    rate: np.ndarray
     weight: np.ndarray
+    beta: float = 1.0
+
+    @property
+    def weighted_rate(self) -> np.ndarray:
+        answer: np.ndarray = self.rate * self.weight
+        return answer
 
 
-def others(totals: np.ndarray) -> np.ndarray:
-    """For each fold, the totals of the other folds."""
-    answer: np.ndarray = totals.sum(0) - totals
-    return answer
+class Terms(NamedTuple):
+    """(..., states, units) nats: what each spike adds to l, and what each step adds."""
+
+    per_spike: np.ndarray
+    per_step: np.ndarray
 
 
-def of_chains(totals: np.ndarray, sizes: list[int], units: Units) -> tuple[np.ndarray, np.ndarray]:
-    """The ratios along chains that lie end to end, and each unit's chance of a part in the last."""
-    (folds, n_states, _), n_units = totals.shape, len(units.mean)
-    ratios, about = room(folds, n_states, n_units), room(3, n_units)
-    np.multiply(totals[..., :-1], units.weight, out=ratios[..., :n_units])
-    about[0, :n_units], about[1, :n_units] = units.mean * units.weight, 1 / n_units
-    longest = max(*sizes, fields.ACCOUNTS)
-    work = room(about.shape[1] // LANES + 1, fields.ACCOUNTS, (longest + 2) * LANES)
-    time, offsets = np.ascontiguousarray(totals[..., -1]), np.array([0, *sizes]).cumsum()
-    fields.fill_ratios(fields.CURVES, ratios, time, offsets, about, work, about[2])
-    return ratios[..., :n_units], about[2, :n_units]
+def poisson_terms(ratios: np.ndarray, baseline: Baseline) -> Terms:
+    """For (..., states, units) rate ratios."""
+    weight = baseline.beta * baseline.weight
+    return Terms(weight * np.log(ratios), weight * baseline.rate * (1 - ratios))
 
 
-def state_ratios(totals: np.ndarray, units: Units) -> np.ndarray:
-    """Ratios in states that stand alone, each drawn to 1 by as much as chance would move it."""
-    seen = totals[..., :-1] * units.weight + 1
-    expected = totals[..., -1:] * (units.mean * units.weight) + 1
-    ratios = seen / expected
-    deviance = 2 * (seen * np.log(ratios) - seen + expected)
-    answer: np.ndarray = 1 + (ratios - 1) * (1 - 1 / np.maximum(deviance, 1))
-    return answer
+def emission_table(ratios: np.ndarray, baseline: Baseline, device: torch.device) -> Tensor:
+    """Those terms on a device, as (folds, units + 1, states). A row of `Counts` times this is l."""
+    by_unit = floats(ratios, device).mT
+    weight = floats(baseline.beta * baseline.weight, device)
+    rate = weight * floats(baseline.rate, device)
+    per_step = rate @ (1 - by_unit)
+    return torch.cat([by_unit.log().mul_(weight[:, None]), per_step[:, None]], 1).contiguous()
 
 
-def table_of(ratios: np.ndarray, units: Units) -> np.ndarray:
-    """Poisson log-likelihood ratios to the mean rates: of each spike, and last of a step."""
-    per_step = (1 - ratios) @ (units.mean * units.weight)
-    return np.concatenate([np.log(ratios) * units.weight, per_step[..., None]], -1)
-
-
-def orderless(ratios: np.ndarray, span: float, units: Units) -> np.ndarray:
-    """A chain's ratios, with which units fire smoothed over `span` states, but not how much."""
-    usual, blurred = units.mean * units.weight, _smoother(ratios.shape[1], span) @ ratios
-    lift = blurred - 1
-    weighed = lift / blurred
-    envelope = ((ratios - 1) * weighed) @ usual / ((lift * weighed) @ usual + 1e-9 * len(usual))
-    blurred = np.maximum(1 + lift * np.maximum(envelope[..., None], 0), blurred / 10)
-    answer: np.ndarray = blurred * (ratios @ usual / (blurred @ usual))[..., None]
-    return answer
-
-
-@lru_cache(maxsize=64)
-def _smoother(size: int, span: float) -> np.ndarray:
-    states = np.arange(size, dtype=np.float32) / span
-    kernel = np.exp(-0.5 * np.minimum((states[:, None] - states) ** 2, 60))
-    answer: np.ndarray = kernel / kernel.sum(1, keepdims=True)
+def expected_log_likelihood(
+    statistics: np.ndarray, ratios: np.ndarray, baseline: Baseline
+) -> np.ndarray:
+    """For each state, the sum of l over the steps behind (folds, states, units + 1) statistics."""
+    per_spike, per_step = poisson_terms(ratios, baseline)
+    terms = per_spike * statistics[..., :-1] + per_step * statistics[..., -1:]
+    answer: np.ndarray = terms.sum(0).sum(1)
     return answer

@@ -1,95 +1,158 @@
-"""One pass of the joint model over some counts: which states hold each step, and how well."""
+"""The E-step: the posterior over states, and the log-likelihood. All inference goes through here.
 
+Long ranges are cut into pieces that overlap by a margin, within which the model forgets how a
+piece began. The pieces then fit a CPU's cache, and a GPU takes them side by side.
+"""
+
+from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from convseq.core.hmm import recursions
-from convseq.core.hmm.recursions import LEAST_SHARE
-from convseq.core.hmm.transitions import Graph
-from convseq.core.runtime.lanes import LANES, room
-from convseq.core.runtime.threads import share_out
+from convseq.core.binned.ranges import ragged_range
+from convseq.core.hmm import recursion
+from convseq.core.hmm.transitions import Transitions
+from convseq.core.runtime import recursion_loops
+from convseq.core.runtime.devices import floats
+from convseq.core.runtime.threads import checkpoint, parallel_map
 
-_PIECE = 640  # steps that are read at a time, so that their beliefs stay in the cache
-_MARGIN = 40  # steps on each side of a piece, by which the model has forgotten how it began
-_SPARE_ROWS = 5
-_WORTH_A_CORE = 400_000  # steps times states
+LEAST_PROBABILITY = 0.02  # below which a state is left out of a sparse posterior
+_LEAST_LOG = -25.0  # relative to a step's likeliest state; it keeps products within float32
+_MARGIN = 40  # steps on each side of a piece, or the longest chain's if that is more
+_MARGINS_PER_PIECE = 16
+_BATCH_CELLS = {"cpu": 2**19, "gpu": 2**25}  # steps times states at a time
 
-
-class Likelihood(NamedTuple):
-    """The states' log-likelihoods in each step, as sums of rows of a table, four at a time.
-
-    Step t has the fours from ``starts[t]`` to ``starts[t + 1]`` of `rows`, each row times its
-    entry in `values`. It has at least one, and `opens` a range or not.
-    """
-
-    starts: np.ndarray
-    rows: np.ndarray
-    values: np.ndarray
-    table: np.ndarray
-    opens: np.ndarray
+# The (steps, states) log-likelihoods of a slice of steps, on a device.
+Emission = Callable[[slice], Tensor]
 
 
-class Claims(NamedTuple):
-    """The shares of steps that states hold, in time order."""
+class Sparse(NamedTuple):
+    """The entries of a (steps, states) posterior that matter, in time order."""
 
     steps: np.ndarray
     states: np.ndarray
-    shares: np.ndarray
+    probabilities: np.ndarray
 
 
 class Posterior(NamedTuple):
-    """`evidence` is each step's log-likelihood ratio, given the past, against the mean rates.
+    """`log_likelihood` is each step's, given its past and relative to the baseline rates.
 
-    The chains' states have `claims`, and `resting` is each background state's share of each step,
-    padded to whole tiles. `taken` counts the stays, advances and skips from each state, and
-    `links` the steps from each block to each. Its last row counts how ranges began.
+    `chains` is the posterior of the chains' states, and `background` is (steps, its states).
+    `along` and `links` are the expected numbers of the transitions of those names. The last row of
+    `links` counts how ranges began.
     """
 
-    evidence: np.ndarray
-    claims: Claims
-    resting: np.ndarray
-    taken: np.ndarray
+    log_likelihood: np.ndarray
+    chains: Sparse
+    background: np.ndarray
+    along: np.ndarray
     links: np.ndarray
 
 
-def read(data: Likelihood, graph: Graph, n_chains: int) -> Posterior:
-    n_steps, n_blocks, size = len(data.opens), len(graph.firsts), graph.chances.shape[1]
-    margin = max(_MARGIN, int((graph.lasts - graph.firsts).max()))
-    count = max(round(n_steps * _MARGIN / (_PIECE * margin)), 1)
-    kept = (np.arange(count)[:, None] + np.arange(2)) * n_steps // count
-    spans = np.minimum(np.maximum(kept + np.array([-margin, margin]), 0), n_steps)
-    scale, best = np.empty((2, n_steps), np.float32)
-    by_step = scale, best, room(n_steps, n_blocks - n_chains)
-    taken, links = room(count, 3, size), room(count, n_blocks, n_blocks + 1)
-    model = tuple(data), tuple(graph), int(graph.firsts[n_chains])
+def infer(
+    emission: Emission,
+    transitions: Transitions,
+    n_chains: int,
+    firsts: np.ndarray,
+    device: torch.device,
+) -> Posterior:
+    """The posterior in ranges that begin at the steps `firsts`, the last of which is the end."""
+    offsets, n_states = transitions.offsets, len(transitions.initial)
+    batch_steps = _BATCH_CELLS["cpu" if device.type == "cpu" else "gpu"] // n_states
+    margin = max(_MARGIN, int((offsets[1:] - offsets[:-1]).max()))
+    length = max(_MARGINS_PER_PIECE * margin, batch_steps if device.type == "cpu" else 0)
+    pieces, opens = pieces_of(firsts, length, margin)
+    initial = np.where(opens[:, None], transitions.initial, transitions.midway)
+    n_chained = int(offsets[n_chains])
 
-    def read_some(own: slice) -> Claims:
-        most = int((kept[own, 1] - kept[own, 0]).sum() / LEAST_SHARE) + 1
-        claims = np.empty(most, np.uint32), np.empty(most, np.uint32), np.empty(most, np.float32)
-        work, by_span = _work(n_steps // count + 2 * margin + 1, size), (taken[own], links[own])
-        made = recursions.both_ways(*model, spans[own], kept[own], work, by_step, by_span, claims)
-        return Claims(*(column[:made] for column in claims))
+    def infer_batch(batch: slice) -> Posterior:
+        checkpoint(0)
+        start, first, last, stop = *pieces[batch.start, :2], *pieces[batch.stop - 1, 2:]
+        log_likelihood, posterior, along, links = forward_backward(
+            emission(slice(start, stop)), transitions, initial[batch], pieces[batch] - start
+        )
+        began = posterior[pieces[batch][opens[batch], 0] - start].sum(0)[offsets[:-1]]
+        kept = slice(first - start, last - start)
+        chains = sparse(posterior[kept], n_chained, int(first))
+        background = posterior[kept, n_chained:n_states].copy()
+        return Posterior(log_likelihood[kept], chains, background, along, np.vstack([links, began]))
 
-    parts = share_out(read_some, count, n_steps * (size + 2 * LANES) // _WORTH_A_CORE)
-    claims = Claims(*map(np.concatenate, zip(*parts, strict=True)))
-    links = links.sum(0)[:, : n_blocks + 1].T
-    return Posterior(np.log(scale) + best, claims, by_step[2], taken.sum(0), links)
-
-
-def evidence_in(data: Likelihood, graph: Graph, spans: np.ndarray) -> np.ndarray:
-    """The evidence of each step of the spans, end to end. Each span is read by itself."""
-    scale, best = np.empty((2, (spans[:, 1] - spans[:, 0]).sum()), np.float32)
-    work = _work(1, graph.chances.shape[1])
-    recursions.forward(tuple(data), tuple(graph), spans, work, scale, best)
-    answer: np.ndarray = np.log(scale) + best
-    return answer
-
-
-def _work(n_steps: int, size: int) -> tuple[np.ndarray, ...]:
-    return (
-        room(n_steps, size),
-        room(n_steps, size + LANES),
-        room(_SPARE_ROWS, size + 1),
-        room(2, n_steps),
+    batches = (pieces[:, 1] + pieces[:, 2]) // (2 * max(batch_steps, 1))
+    edges = [0, *(np.flatnonzero(batches[1:] != batches[:-1]) + 1).tolist(), len(pieces)]
+    parts = parallel_map(infer_batch, (slice(*pair) for pair in pairwise(edges)))
+    log_likelihood, chains, background, along, links = zip(*parts, strict=True)
+    return Posterior(
+        np.concatenate(log_likelihood),
+        Sparse(*map(np.concatenate, zip(*chains, strict=True))),
+        np.concatenate(background),
+        np.add.reduce(along),
+        np.add.reduce(links),
     )
+
+
+def pieces_of(firsts: np.ndarray, length: int, margin: int) -> tuple[np.ndarray, np.ndarray]:
+    """Pieces as the recursion takes them, and whether each begins its range."""
+    sizes = firsts[1:] - firsts[:-1]
+    counts = -(-sizes // length)
+    place, owner = ragged_range(0 * counts, counts)
+    edges = (place[:, None] + [0, 0, 1, 1]) * sizes[owner, None] // counts[owner, None]
+    edges = np.minimum(np.maximum(edges + margin * np.array([-1, 0, 0, 1]), 0), sizes[owner, None])
+    return firsts[owner, None] + edges, place == 0
+
+
+def sparse(posterior: np.ndarray, n_states: int, first_step: int = 0) -> Sparse:
+    """Of the first `n_states` states."""
+    steps, states, values = recursion_loops.entries_above(posterior, n_states, LEAST_PROBABILITY)
+    return Sparse(first_step + steps, states, values)
+
+
+def log_likelihood_of(
+    log_emission: Tensor, transitions: Transitions, lengths: np.ndarray
+) -> np.ndarray:
+    """Each step's, in spans of these lengths that lie end to end and may begin in any state."""
+    stops = lengths.cumsum()
+    pieces = stops[:, None] - lengths[:, None] * [1, 1, 0, 0]
+    initial = transitions.midway[None].repeat(len(pieces), 0)
+    return forward_backward(log_emission, transitions, initial, pieces, backward=False)[0]
+
+
+def forward_backward(
+    log_emission: Tensor,
+    transitions: Transitions,
+    initial: np.ndarray,
+    pieces: np.ndarray,
+    backward: bool = True,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each step's log-likelihood and posterior, and the expected moves along and between blocks.
+
+    `initial` and `pieces` are as in `recursion`. The posterior may have further, empty columns.
+    """
+    body = on_cpu if log_emission.is_cpu else on_any_device
+    log_likelihood, posterior, along, links = body(
+        log_emission, transitions, initial, pieces, backward
+    )
+    along[1, 1:], along[2, 2:] = along[1, :-1].copy(), along[2, :-2].copy()  # by where they arrive
+    return log_likelihood, posterior, along * transitions.along, links * transitions.links
+
+
+def on_cpu(
+    log_emission: Tensor, transitions: Transitions, initial: np.ndarray, pieces: np.ndarray,
+    backward: bool,
+) -> tuple[np.ndarray, ...]:  # fmt: skip
+    arguments = *transitions[:3], transitions.jump, initial, pieces, _LEAST_LOG, backward
+    return recursion_loops.forward_backward(log_emission.numpy(), *arguments)
+
+
+def on_any_device(
+    log_emission: Tensor, transitions: Transitions, initial: np.ndarray, pieces: np.ndarray,
+    backward: bool,
+) -> tuple[np.ndarray, ...]:  # fmt: skip
+    matrix, prior = (floats(part, log_emission.device) for part in (transitions.matrix(), initial))
+    found = recursion.forward_backward(log_emission, matrix, prior, pieces, _LEAST_LOG, backward)
+    log_likelihood, posterior, pairs = (tensor.cpu().numpy() for tensor in found)
+    along = np.array([np.pad(pairs, (0, move)).diagonal(move) for move in range(3)])
+    offsets = transitions.offsets
+    return log_likelihood, posterior, along, pairs[np.ix_(offsets[1:] - 1, offsets[:-1])]

@@ -6,7 +6,8 @@ from itertools import pairwise
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from convseq.core.binned.ranges import Recording, covered, power_of_two, ragged_range
+from convseq.core.binned.ranges import covered, power_of_two, ragged_range
+from convseq.core.binned.recording import Recording
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,19 @@ import torch
 
 from convseq.core.binned.ranges import grouped
 from convseq.core.published.slices import add_slices, reverse_rows
-from convseq.core.runtime.lanes import LANES, padded, room
-from convseq.core.runtime.threads import share_out
+from convseq.core.runtime.threads import parallel_slices
 
-_BLOCK = LANES  # spikes within so many bins are added in one pass
+_BLOCK = 16  # spikes within so many bins are added in one pass; as floats they fill a cache line
 _WORTH_A_CORE = 15_000_000  # additions; for fewer, waking a thread costs more than it saves
+
+
+def _padded(size: int) -> int:
+    return -(-size // _BLOCK) * _BLOCK
+
+
+def _aligned_zeros(*shape: int) -> np.ndarray:
+    """With rows that are padded to whole cache lines. torch aligns its memory, and NumPy not."""
+    return torch.zeros((*shape[:-1], _padded(shape[-1])), dtype=torch.float32, device="cpu").numpy()
 
 
 class _Bags(NamedTuple):
@@ -40,7 +48,7 @@ class LoopKernel:
         self._weight = (
             np.ones(len(unit), np.float32) if weight is None else weight.astype(np.float32)
         )
-        self._span = padded(width + _BLOCK - 1)
+        self._span = _padded(width + _BLOCK - 1)
         self._row = self._span + _BLOCK
         starts = np.searchsorted(time, np.arange(0, self._length + _BLOCK, _BLOCK))
         places = (unit * self._row + _BLOCK - 1 - time % _BLOCK).astype(np.uint64)
@@ -55,7 +63,7 @@ class LoopKernel:
             self._weight[order],
             starts,
             self._span,
-            padded(self._width),
+            _padded(self._width),
         )
 
     def prepare_gradient(self) -> None:
@@ -65,10 +73,10 @@ class LoopKernel:
         values = filters.contiguous().numpy()
         if values.shape[1:] != (self._n_units, self._width):  # the loops check no bounds
             raise ValueError(f"Filters of shape {values.shape} do not fit this kernel.")
-        out = room(len(values), self._padded_length)
+        out = _aligned_zeros(len(values), self._padded_length)
 
         def respond(k: int) -> None:
-            rows = room(self._n_units, self._row)
+            rows = _aligned_zeros(self._n_units, self._row)
             reverse_rows(rows, values[k], _BLOCK - 1, self._width)
             add_slices(out[k], rows.ravel(), *self._by_time)
 
@@ -80,9 +88,9 @@ class LoopKernel:
         out = np.empty((len(values), self._n_units, self._width), np.float32)
 
         def collect(k: int) -> None:
-            source = room(self._padded_length)
+            source = _aligned_zeros(self._padded_length)
             source[self._lead : self._lead + self._length] = values[k]
-            sums = room(self._n_units, self._span)
+            sums = _aligned_zeros(self._n_units, self._span)
             add_slices(sums.ravel(), source, *bags)
             reverse_rows(out[k], sums, 0, self._width)
 
@@ -96,4 +104,4 @@ class LoopKernel:
             for k in range(count)[own]:
                 work(k)
 
-        share_out(some, count, count * len(self._time) * self._span // _WORTH_A_CORE)
+        parallel_slices(some, count, count * len(self._time) * self._span // _WORTH_A_CORE)

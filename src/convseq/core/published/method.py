@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch.nn.functional import max_pool1d
 
-from convseq.core.binned.ranges import Recording
+from convseq.core.binned.recording import Recording
 from convseq.core.published.excerpt import Excerpt, cut, local_maxima
 from convseq.core.published.filters import random_filters
 from convseq.core.published.objective import Objective

@@ -15,10 +15,7 @@ def add_slices(
     stride: int,
     span: int,
 ) -> None:
-    """For each bag i, add its weighted slices of `source` to the slice of `out` at i * stride.
-
-    The slices start anywhere, and whole tiles that straddle cache lines are slower on some CPUs.
-    """
+    """For each bag i, add its weighted slices of `source` to the slice of `out` at i * stride."""
     for bag in range(len(starts) - 1):
         target, first, last = out[bag * stride :], starts[bag], starts[bag + 1]
         # Four slices at a time, since the stores are what costs.

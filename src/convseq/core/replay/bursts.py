@@ -3,8 +3,10 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from convseq.core.binned.ranges import Recording, batches, split
-from convseq.core.binned.tally import tally
+from convseq.core.binned.counts import counts_of
+from convseq.core.binned.ranges import batches, split
+from convseq.core.binned.recording import Recording
+from convseq.core.binned.spikes import binned_spikes
 
 _STEPS = 32  # in a replay of the typical length
 _SMOOTHING = 3.0  # steps, over which the rate is judged
@@ -26,17 +28,17 @@ def find_bursts(
     short = np.diff(epochs)[:, 0] <= longest
     totals = np.diff(recording.offsets)[units] + 1.0
     weights = np.maximum(totals, np.median(totals)) ** -0.5  # lest one fast unit decide
-    found = [epochs[short]]
+    found, binned = [epochs[short]], binned_spikes(recording, 1, "cpu")
     for ranges in batches(epochs[~short], _BATCH_STEPS * step) if not short.all() else []:
-        counts = tally(recording, units, ranges, step)
-        summed = np.diff(np.r_[0, weights[counts.rows].cumsum()][counts.starts])
+        counts = counts_of(binned, ranges, units, step)
+        summed = counts.weighted_sum(weights)
         rate = gaussian_filter1d(summed, _SMOOTHING)
         edges = np.union1d(np.flatnonzero(np.diff(rate > rate.mean())) + 1, counts.firsts)
         high = np.maximum.reduceat(rate, edges[:-1]) > rate.mean() + _BURST_SDS * rate.std()
         steps = np.c_[edges[:-1], edges[1:]][high]
         owner = counts.range_of(steps[:, 0])
-        spans = ranges[owner, :1] + (steps - counts.firsts[owner, None]) * step
-        found.append(split(np.minimum(spans, ranges[owner, 1:]), longest))
+        spans = counts.ranges[owner, :1] + (steps - counts.firsts[owner, None]) * step
+        found.append(split(spans, longest))
     spans = np.concatenate(found)
     order = np.argsort(spans[:, 0])
     return spans[order], order < short.sum()

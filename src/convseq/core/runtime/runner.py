@@ -1,7 +1,5 @@
 """Where the work runs, and how its progress shows."""
 
-import multiprocessing
-import os
 import sys
 import threading
 import uuid
@@ -10,7 +8,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cache, partial
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,60 +16,19 @@ import torch
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
-from convseq.core.published.bags import BagKernel
-from convseq.core.runtime.compiled import when_compiling
-from convseq.core.runtime.threads import Crew, checkpoint, crew, monitor
+from convseq.core.runtime.compiled import on_compiling
+from convseq.core.runtime.devices import choose_device
+from convseq.core.runtime.threads import Workers, checkpoint, monitor, workers
 from convseq.errors import ConvSeqError
 from convseq.system.progress import display
 
 _Task = TypeVar("_Task")
 _Answer = TypeVar("_Answer")
-_IMPORTED_IN = os.getpid()
 _MOST_THREADS = 4  # each holds a chunk, and more would mostly wait for the interpreter lock
 _WORK_BYTES = 30 << 20  # glibc learns from blocks of up to 32 MiB
 _UNKNOWN_SHARE = 0.003  # of what is left of a stage, for each step of work of unknown length
 _WAIT = 0.2  # seconds; on Windows, Ctrl-C cannot end a wait that has no limit
 _REMOTE_AHEAD = 4  # tasks per worker that are sent before the first answer is needed
-
-
-@cache
-def choose_device(name: str) -> torch.device:
-    """The named device. "auto" is the CPU, since no work is known to be faster on another."""
-    if name in ("auto", "cpu"):
-        return torch.device("cpu")
-    present = {
-        "cuda": torch.cuda.is_available(),
-        "mps": torch.backends.mps.is_available(),
-        "cpu": True,
-    }
-    kinds = [kind for kind, there in present.items() if there]
-    try:
-        device = torch.device(name)
-    except (RuntimeError, TypeError):
-        device = None
-    if (
-        device is None
-        or device.type not in kinds
-        or (device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count())
-    ):
-        raise ConvSeqError(
-            f"The device {name!r} is not available. Use auto or {' or '.join(kinds)}."
-        )
-    if fault := _fault(device):
-        raise ConvSeqError(f"convseq cannot run on {name!r} ({fault}). Upgrade torch, or use cpu.")
-    return device
-
-
-def _fault(device: torch.device) -> str | None:
-    """Why the kernel fails on a device, as it does where torch lacks one of its operations."""
-    if device.type == "cpu":
-        return None
-    try:
-        kernel = BagKernel(np.zeros(2, int), np.array([1, 5]), np.ones(2), (1, 8), 3, device)
-        response = kernel.scatter(torch.ones((1, 1, 3), device=device))
-        return None if float(kernel.gather(response).sum()) == 6 else "its sums are wrong"
-    except Exception as error:  # each backend has its own kinds
-        return str(error).split("\n")[0]
 
 
 @contextmanager
@@ -88,13 +45,14 @@ def _serial_blas(pools: ThreadpoolController) -> Iterator[None]:
         yield
 
 
-def _is_forked() -> bool:
-    """OpenMP in a forked process waits for ever for its parent's threads."""
-    by_pool = (
-        multiprocessing.parent_process() is not None
-        and multiprocessing.get_start_method(True) == "fork"
-    )
-    return by_pool or os.getpid() != _IMPORTED_IN
+def _serial_torch(pools: ThreadpoolController) -> Any:
+    """Hold torch to one thread for each task, so that no sum depends on the number of cores.
+
+    In a forked process, OpenMP would also wait for ever for its parent's threads.
+    Unlike `torch.set_num_threads`, this acts on the calling thread alone.
+    """
+    torch.get_num_threads()  # torch sets a thread up on first use, which would undo the limit
+    return pools.limit(limits=1, user_api="openmp")
 
 
 class Runner:
@@ -113,7 +71,7 @@ class Runner:
                 "MPS cannot be used from Dask's threads. Leave out client or device."
             )
         self._stage, self._threads, self._stage_range = "", 1, (0.0, 0.0)
-        self._ended, self._advancing = False, threading.Lock()
+        self._ended, self._explained, self._advancing = False, False, threading.Lock()
         self._pool: ThreadPoolExecutor | None = None
 
     def __enter__(self) -> "Runner":
@@ -123,7 +81,7 @@ class Runner:
         given = self._progress
         self._bar = given if isinstance(given, tqdm) else self._open.enter_context(display(given))
         if self._bar is given or not self._bar.disable:  # the command speaks even with no terminal
-            self._open.enter_context(when_compiling(self._explain_wait))
+            self._open.callback(on_compiling.reset, on_compiling.set(self._explain_wait))
         self._open.callback(monitor.reset, monitor.set(self._advance))
         self._open.enter_context(_serial_blas(pools))
         # A caller's modes would switch off the gradients, or lower the precision.
@@ -131,26 +89,22 @@ class Runner:
         self._open.enter_context(torch.enable_grad())
         if self.device.type != "mps":  # for which older versions have no such mode
             self._open.enter_context(torch.autocast(self.device.type, enabled=False))
-        if _is_forked():
-            torch.get_num_threads()  # torch sets a thread up on first use, undoing the limit
-            self._open.enter_context(pools.limit(limits=1, user_api="openmp"))
         if self.device.type == "cpu":
             self._threads = min(torch.get_num_threads(), _MOST_THREADS)
+        self._open.enter_context(_serial_torch(pools))
         if self._threads > 1:
-            openmp, share = (
-                pools.select(user_api="openmp"),
-                torch.get_num_threads() // self._threads,
-            )
+            explain = on_compiling.get(None)
 
-            def take_share_of_cores() -> None:
-                crew.set(own)
+            def start_thread() -> None:
+                workers.set(shared)
                 monitor.set(self._advance)
-                torch.get_num_threads()  # torch sets a thread up on first use, undoing the limit
-                openmp.limit(limits=share)  # for this thread alone, unlike torch.set_num_threads
+                if explain:
+                    on_compiling.set(explain)
+                _serial_torch(pools)
 
-            self._pool = ThreadPoolExecutor(self._threads, initializer=take_share_of_cores)
-            own = Crew(self._pool, self._threads)
-            self._open.callback(crew.reset, crew.set(own))
+            self._pool = ThreadPoolExecutor(self._threads, initializer=start_thread)
+            shared = Workers(self._pool, self._threads)
+            self._open.callback(workers.reset, workers.set(shared))
             self._open.callback(self._pool.shutdown, wait=False, cancel_futures=True)
         return self
 
@@ -170,7 +124,9 @@ class Runner:
 
     def _explain_wait(self, kept: bool) -> None:
         more = "This happens once." if kept else "Set NUMBA_CACHE_DIR to keep them."
-        self._bar.write(f"convseq: compiling its inner loops. {more}", file=sys.stderr)
+        if not self._explained:
+            self._explained = True
+            self._bar.write(f"convseq: compiling its inner loops. {more}", file=sys.stderr)
 
     def enter(self, stage: str, start: float, stop: float) -> None:
         """Begin a stage, which takes the job from one share of its work to another."""

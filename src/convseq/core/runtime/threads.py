@@ -11,13 +11,13 @@ _Task = TypeVar("_Task")
 _Answer = TypeVar("_Answer")
 
 
-class Crew(NamedTuple):
+class Workers(NamedTuple):
     pool: Executor
     size: int
 
 
 # A Runner sets this for the threads of its own job alone.
-crew: ContextVar[Crew | None] = ContextVar("crew", default=None)
+workers: ContextVar[Workers | None] = ContextVar("workers", default=None)
 monitor: ContextVar[Callable[[float | None], None] | None] = ContextVar("monitor", default=None)
 
 
@@ -30,10 +30,10 @@ def checkpoint(share: float | None = None) -> None:
         advance(share)
 
 
-def each(work: Callable[[_Task], _Answer], tasks: Iterable[_Task]) -> list[_Answer]:
+def parallel_map(work: Callable[[_Task], _Answer], tasks: Iterable[_Task]) -> list[_Answer]:
     """The answers, in order. This thread does the tasks that no idle thread has begun."""
     waiting = deque(enumerate(tasks))
-    if (own := crew.get()) is None:
+    if (idle := workers.get()) is None:
         return [work(task) for _, task in waiting]
     answers: dict[int, _Answer] = {}
 
@@ -49,7 +49,7 @@ def each(work: Callable[[_Task], _Answer], tasks: Iterable[_Task]) -> list[_Answ
         finally:
             waiting.clear()  # after a failure, the others stop too
 
-    helpers = [own.pool.submit(drain) for _ in range(min(own.size, len(waiting)) - 1)]
+    helpers = [idle.pool.submit(drain) for _ in range(min(idle.size, len(waiting)) - 1)]
     drain()
     for helper in helpers:
         if not helper.cancel():
@@ -57,16 +57,18 @@ def each(work: Callable[[_Task], _Answer], tasks: Iterable[_Task]) -> list[_Answ
     return [answers[index] for index in range(len(answers))]
 
 
-def meanwhile(work: Callable[[], _Answer]) -> Callable[[], _Answer]:
+def in_background(work: Callable[[], _Answer]) -> Callable[[], _Answer]:
     """Offer work to an idle thread. What is returned waits for its answer, or else does it."""
-    if (own := crew.get()) is None:
+    if (idle := workers.get()) is None:
         return work
-    offer = own.pool.submit(work)
+    offer = idle.pool.submit(work)
     return lambda: work() if offer.cancel() else offer.result()
 
 
-def share_out(work: Callable[[slice], _Answer], count: int, most: int) -> list[_Answer]:
+def parallel_slices(work: Callable[[slice], _Answer], count: int, most: int) -> list[_Answer]:
     """The same for `count` things, in a slice for each thread but in no more than `most`."""
-    own = crew.get()
-    parts = max(min(own.size if own else 1, most, count), 1)
-    return each(work, starmap(slice, pairwise(count * n // parts for n in range(parts + 1))))
+    idle = workers.get()
+    parts = max(min(idle.size if idle else 1, most, count), 1)
+    return parallel_map(
+        work, starmap(slice, pairwise(count * n // parts for n in range(parts + 1)))
+    )

@@ -10,102 +10,95 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from convseq.core.binned import holdout
-from convseq.core.binned.counts import FOLDS, counts_of
-from convseq.core.binned.ranges import spikes_within
-from convseq.core.binned.spikes import BinnedSpikes, weights_of
-from convseq.core.binned.tally import tally
-from convseq.core.hmm.chain import Chain, Events, kinship, overlaps
-from convseq.core.hmm.em import ChainStatistics, Model
-from convseq.core.hmm.paths import capped_scores
+from convseq.core.binned.counts import counts_of
+from convseq.core.binned.holdout import FOLDS, even_sample
+from convseq.core.binned.spikes import BinnedSpikes, unit_weights
+from convseq.core.hmm.chain import Chain, overlaps, related
+from convseq.core.hmm.decoding import decode
+from convseq.core.hmm.em import e_step, em, fit_background, reweighted
+from convseq.core.hmm.events import Events
+from convseq.core.hmm.model import ChainStatistics, Model, maximise
 from convseq.core.hmm.residual import residual_spikes
-from convseq.core.hmm.single_chain import chunks, clear_events
+from convseq.core.hmm.single_chain import chunks, clear_events, scores
 from convseq.core.runtime.runner import Runner
 from convseq.core.stats.event import Chance, chance_of
 
-_BEYOND_CHANCE = 5  # sure events; fewer may be chance, and then belong in the null
+_BEYOND_CHANCE = 5  # clear events; fewer may be chance, and then belong in the null
 _LEAST_RATIO = 0.05  # to its mean rate, below which a chain cannot take a unit
-_CHUNK_CELLS = 10_000_000  # steps times states that are read at once
 
 
 def scan(
     binned: BinnedSpikes, chains: list[Chain], surrogates: int, seed: int, runner: Runner
 ) -> list[tuple[Events, Chance]]:
     """Each chain's candidate events, and their null. The chains have one step."""
-    # The spikes of sure events are not background. They stay out of the null, and out of the
-    # measure of how bursty each unit is.
-    sure = runner.map(partial(clear_events, binned), chains)
-    sure = [events if len(events) >= _BEYOND_CHANCE else events[:0] for events in sure]
-    rest = residual_spikes(binned, chains, sure).recording
-    binned = replace(binned, weight=weights_of(rest, binned.width))
-    quiet = replace(binned, recording=rest)
+    # The spikes of clear events are not background. They stay out of the null, and out of the
+    # units' Fano factors.
+    clear = runner.map(partial(clear_events, binned), chains)
+    clear = [events if len(events) >= _BEYOND_CHANCE else events[:0] for events in clear]
+    residual = residual_spikes(binned, chains, clear).recording
+    binned = replace(binned, weight=unit_weights(residual, binned.width))
     # Chains of the same units compete for time. Others may run at once, so their spikes go.
-    count, family = connected_components(kinship(overlaps(binned, chains)))
-    families = [[chains[k] for k in np.flatnonzero(family == own)] for own in range(count)]
+    n_groups, group = connected_components(related(overlaps(binned, chains)))
 
-    def alone(own: int) -> BinnedSpikes:
-        others = np.flatnonzero(family != own)
-        return residual_spikes(binned, [chains[k] for k in others], [sure[k] for k in others])
+    def decoding(index: int) -> Callable[[], list[Events]]:
+        others = np.flatnonzero(group != index)
+        alone = residual_spikes(binned, [chains[k] for k in others], [clear[k] for k in others])
+        return partial(_candidates, alone, list(itertools.compress(chains, group == index)))
 
-    readings = (partial(_candidates, alone(own), members) for own, members in enumerate(families))
-    chances = (partial(_null, quiet, chain, surrogates, seed) for chain in chains)
-    jobs: Iterable[Callable[[], Any]] = itertools.chain(readings, chances)  # side by side
+    quiet = replace(binned, recording=residual)
+    nulls = (partial(chance_of, quiet, chain, surrogates, seed) for chain in chains)
+    jobs: Iterable[Callable[[], Any]] = itertools.chain(map(decoding, range(n_groups)), nulls)
     answers = runner.map(call, jobs)
-    read, nulls = [iter(own) for own in answers[:count]], answers[count:]
-    return [(next(read[own]), null) for own, null in zip(family, nulls, strict=True)]
+    found = [iter(events) for events in answers[:n_groups]]
+    return [
+        (next(found[index]), null) for index, null in zip(group, answers[n_groups:], strict=True)
+    ]
 
 
 def _candidates(binned: BinnedSpikes, chains: list[Chain]) -> list[Events]:
     """The passages along some chains, in one model with a background that suits these data."""
     epochs, step = binned.recording.epochs, chains[0].step
     units = np.unique(np.concatenate([chain.units for chain in chains]))
-    even = holdout.sample(binned, epochs)
-    model = Model(counts_of(binned, even, step, units), binned.weight[units])
-    model.set_strands([_fixed(chain, units, model.counts.mean) for chain in chains])
-    model.fit(2)
-    model.reweigh()
-    model.fit()
-    longest, parts = max(chains, key=lambda chain: chain.length), []
-    for ranges, (first, last) in chunks(epochs, longest, _CHUNK_CELLS // model.offsets[-1]):
-        model.counts = counts_of(binned, ranges, step, units)
-        model.read()
-        found = (_scored(binned, model, k, chain) for k, chain in enumerate(chains))
-        parts.append([own[(own.middles >= first) & (own.middles < last)] for own in found])
-    return [Events.join(list(own)) for own in zip(*parts, strict=True)]
+    sample = even_sample(binned, epochs)
+    counts = counts_of(binned, sample, units, step)
+    model = _with_fixed(fit_background(counts, binned.weight[units]), chains, units, counts.mean)
+    model = em(reweighted(em(model, counts, 2)), counts).model
+
+    parameters, longest = maximise(model, counts.device), max(chains, key=lambda one: one.length)
+    # The other chains' units, with no excess, add nothing to a score.
+    terms = [chain.over(units).terms(binned) for chain in chains]
+    parts: list[list[Events]] = [[] for _ in chains]
+    for ranges, (first, last) in chunks(epochs, longest):
+        counts = counts_of(binned, ranges, units, step)
+        path = decode(e_step(parameters, len(chains), counts), model.sizes, counts.firsts)
+        for k in range(len(chains)):
+            score = scores(counts, path.state, path.spans[k], terms[k])
+            events = Events.from_steps(counts, path.entry_times[k], epochs, score)
+            parts[k].append(events[(events.middles >= first) & (events.middles < last)])
+    return list(map(Events.join, parts))
 
 
-def _fixed(chain: Chain, units: np.ndarray, mean: np.ndarray) -> ChainStatistics:
-    excess = np.zeros((chain.n_states, len(units)))
-    excess[:, np.searchsorted(units, chain.units)] = chain.excess.T
-    totals = np.zeros((FOLDS, chain.n_states, len(units) + 1), np.float32)
-    return ChainStatistics(
-        totals, np.empty((0, 0)), rates=np.maximum(mean + excess, _LEAST_RATIO * mean)
-    )
-
-
-def _scored(binned: BinnedSpikes, model: Model, k: int, chain: Chain) -> Events:
-    """ChainStatistics k's events, scored along their paths as the surrogates' passages are."""
-    spikes = tally(binned.recording, chain.units, model.counts.ranges, chain.step)
-    path = np.rint(model.place).astype(np.int16)
-    score = capped_scores(spikes, path, model.strands[k].spans, chain.evidence(binned))
-    return model.events(k, binned.recording.epochs, score)
-
-
-def _null(binned: BinnedSpikes, chain: Chain, surrogates: int, seed: int) -> Chance:
-    return chance_of(binned, chain, surrogates, np.random.default_rng([seed, *chain.units]))
+def _with_fixed(model: Model, chains: list[Chain], units: np.ndarray, mean: np.ndarray) -> Model:
+    """A model of the background, with these chains added."""
+    fixed = []
+    for chain in chains:
+        rates = mean + chain.over(units).excess.T
+        none = np.zeros((FOLDS, chain.n_states, len(units) + 1), np.float32)
+        fixed.append(ChainStatistics(none, rates=np.maximum(rates, _LEAST_RATIO * mean)))
+    links = model.links.with_chains([-1] * len(chains), [0] * len(chains))
+    return replace(model, chains=tuple(fixed), links=links)
 
 
 def strengths(binned: BinnedSpikes, chain: Chain, events: Events) -> np.ndarray:
     """The members' spikes above the background in each event, as a share of a typical event's."""
-    weight = binned.weight[chain.units] * (
-        chain.bumps.sum(1) > binned.rate[chain.units] * chain.step
-    )
-    weight = weight if weight.any() else binned.weight[chain.units]
+    rate, weight = binned.rate[chain.units], binned.weight[chain.units]
+    if (clear := chain.fields.sum(1) > rate * chain.step).any():
+        weight = weight * clear
     spans = events.seen[:, [0, -1]]
-    row, span, _ = spikes_within(binned.recording, chain.units, spans)
-    # Between their bumps the members may fire well below their mean rates.
-    between = binned.rate[chain.units] + np.minimum(chain.excess, 0).mean(1) / chain.step
+    row, span, _ = binned.recording.spikes_within(chain.units, spans)
+    # Between their fields the members may fire well below their mean rates.
+    between = rate + np.minimum(chain.excess, 0).mean(1) / chain.step
     chance = weight @ np.maximum(between, 0) * np.diff(spans)[:, 0]
     extra = np.bincount(span, weight[row], len(spans)) - chance
-    share: np.ndarray = np.maximum(extra, 0) / (weight @ chain.bumps.sum(1))
+    share: np.ndarray = np.maximum(extra, 0) / (weight @ chain.fields.sum(1))
     return share

@@ -3,9 +3,8 @@
 import numpy as np
 
 from convseq.core.binned.spikes import BinnedSpikes
-from convseq.core.hmm.paths import UNIT_CAP
-from convseq.core.runtime.compiled import compiled, first_at
-from convseq.core.stats.latency import Template
+from convseq.core.hmm.chain import UNIT_CAP, Template
+from convseq.core.runtime.compiled import compiled
 
 
 def response(binned: BinnedSpikes, template: Template, rows: np.ndarray) -> np.ndarray:
@@ -13,40 +12,31 @@ def response(binned: BinnedSpikes, template: Template, rows: np.ndarray) -> np.n
 
     `rows` holds the first bin of each.
     """
-    chain, middle = template.chain, template.onset + template.duration / 2
-    recording, table = binned.recording, chain.evidence(binned)
+    chain, recording = template.chain, binned.recording
+    per_spike, per_step = chain.terms(binned)
+    middle = int((template.onset + template.duration / 2) / chain.step)
     scores = np.zeros(recording.n_bins // chain.step + 1, np.float32)
-    edges = recording.epochs.ravel().astype(recording.bins.dtype)
-    _respond(
-        recording.bins, recording.offsets, edges, chain.units, table.per_spike,
-        table.per_step.sum(1), chain.step, int(middle / chain.step), scores, scores.copy(),
+    _add_members(
+        recording.bins, recording.spike_ranges(chain.units, recording.epochs),
+        (recording.epochs - [0, 1]) // chain.step, per_spike.T.copy(), per_step.sum(0), chain.step,
+        middle, UNIT_CAP, scores, scores.copy(),
     )  # fmt: skip
     return np.maximum.reduceat(scores, rows // chain.step)
 
 
 @compiled
-def _respond(
-    bins: np.ndarray,
-    offsets: np.ndarray,
-    edges: np.ndarray,
-    units: np.ndarray,
-    per_spike: np.ndarray,
-    silence: np.ndarray,
-    step: int,
-    middle: int,
-    scores: np.ndarray,
-    own: np.ndarray,
-) -> None:
-    for row in range(len(units)):
-        worth, silent, end, opens, closes = per_spike[row], silence[row], 0, 0, 0
-        for spike in range(offsets[units[row]], offsets[units[row] + 1]):
-            if bins[spike] >= end:
-                epoch = first_at(edges, np.int64(0), len(edges), float(bins[spike]) + 0.5)
-                end = edges[epoch]
-                opens, closes = edges[epoch - 1] // step, (end - 1) // step
-            place = bins[spike] // step + middle
-            for other in range(max(place - len(worth) + 1, opens), min(place, closes) + 1):
-                own[np.uint64(other)] += worth[np.uint64(place - other)]
-        for place in range(len(scores)):
-            scores[place] += min(max(own[place] + silent, -UNIT_CAP), UNIT_CAP)
-            own[place] = 0
+def _add_members(
+    bins: np.ndarray, spikes: np.ndarray, epochs: np.ndarray, per_spike: np.ndarray,
+    silence: np.ndarray, step: int, middle: int, cap: float, scores: np.ndarray, part: np.ndarray,
+) -> None:  # fmt: skip
+    """`epochs` are each one's first and last step, and `part` is room for one member's score."""
+    for unit in range(len(per_spike)):
+        for epoch in range(len(epochs)):
+            for spike in range(spikes[unit, epoch, 0], spikes[unit, epoch, 1]):
+                latest = bins[spike] // step + middle
+                first = max(latest - per_spike.shape[1] + 1, epochs[epoch, 0])
+                for centre in range(first, min(latest, epochs[epoch, 1]) + 1):
+                    part[np.uint64(centre)] += per_spike[unit, np.uint64(latest - centre)]
+        for centre in range(len(scores)):
+            scores[centre] += min(max(part[centre] + silence[unit], -cap), cap)
+            part[centre] = 0

@@ -1,98 +1,100 @@
-"""What the joint model's held-out likelihood says about one chain, or about a few.
+"""The objective: the cross-validated log-likelihood L, less a price for complexity.
 
-Nats here are tempered as the model's own are.
+Moves are proposed with their gain in L and their price, and `accept` decides. Nats here are
+tempered, as the model's own are.
 """
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from convseq.core.hmm import emissions as rates
-from convseq.core.hmm.em import Model
-from convseq.core.hmm.inference import evidence_in
+from convseq.core.binned.ranges import ragged_range
+from convseq.core.hmm.em import Fit, em
+from convseq.core.hmm.inference import log_likelihood_of
+from convseq.core.hmm.model import ChainStatistics, Model, statistics_along
+from convseq.core.runtime.devices import indices
 
-BROAD = 6.0  # states; rates that are smoothed this much no longer tell where an event has got to
-LEAST_PROGRESS = 3.0  # nats per event that a chain owes to its order, if that is plain to see
-_LASTING = 0.9  # the share of a chain's average rates that is left out of its shape
-_LAG = 2  # states; about the width of a field
-_SLACK = 3  # steps around an event that are read with it
+_SLACK = 3  # steps around an event whose likelihood counts with it
 
 
-def gains(model: Model, totals: np.ndarray, ratios: np.ndarray | None = None) -> np.ndarray:
-    """The nats that each state earns over the mean rates, by default with its held-out rates."""
-    ratios = model.held_out(totals) if ratios is None else ratios
-    earned = (rates.table_of(ratios, model.units) * totals).sum((0, 2))
-    answer: np.ndarray = model.temper * earned
-    return answer
+class Move(NamedTuple):
+    """Replace the chains with the indices `old` by chains whose events have `new` entry times.
 
-
-def gains_and_lasting(model: Model, totals: np.ndarray, span: float = BROAD) -> np.ndarray:
-    """(2, states): those gains, and the gains with no order within about `span` states."""
-    ratios = model.held_out(totals)
-    orderless = rates.orderless(ratios, span, model.units)
-    return np.array([gains(model, totals, ratios), gains(model, totals, orderless)])
-
-
-def progress(model: Model, totals: np.ndarray, span: float = BROAD) -> float:
-    """The nats that a chain owes to which units fire when, within about `span` states.
-
-    A burst of all its units at once owes none.
-    """
-    return float(np.subtract(*gains_and_lasting(model, totals, span)).sum())
-
-
-def overall_progress(model: Model, totals: np.ndarray) -> float:
-    """The nats that a chain owes to any order, even that of its first half before its second."""
-    return progress(model, totals, 2 * totals.shape[1])
-
-
-def shape(model: Model, k: int) -> np.ndarray:
-    """Chain k's (states, units) pattern, of norm 1, in which all cells are equally noisy."""
-    mean, weight = model.units
-    pattern = np.sqrt(model.ratios[:, slice(*model.offsets[k : k + 2])].mean(0) * mean)
-    pattern = (pattern - np.sqrt(model.counts.mean)) * np.sqrt(weight)
-    pattern = pattern - _LASTING * pattern.mean(0)
-    answer: np.ndarray = pattern / (np.linalg.norm(pattern) + 1e-9)
-    return answer
-
-
-def same_direction(model: Model, j: int, k: int) -> float:
-    """The cosine between two chains' matrices of which unit fires before which: -1 if reversed.
-
-    With x[s] the shape in state s, that matrix is the sum of x[s] x[s + lag]' less its transpose.
+    `gain` is the change in L, and `price` that in the price. Both are 0 where a rule alone decides.
+    `cut_short` says of each new chain whether a window bounds it; by default, if an old one was.
     """
 
-    def product(first: np.ndarray, second: np.ndarray) -> float:
-        cosines, early, late = first @ second.T, slice(-_LAG), slice(_LAG, None)
-        alike = cosines[early, early] * cosines[late, late]
-        return float((alike - cosines[early, late] * cosines[late, early]).sum())
-
-    a, b = shape(model, j), shape(model, k)
-    return float(product(a, b) / np.sqrt(max(product(a, a) * product(b, b), 1e-18)))
+    old: tuple[int, ...]
+    new: list[np.ndarray]
+    gain: float = 0.0
+    price: float = 0.0
+    cut_short: list[bool] | None = None
 
 
-def background_evidence(model: Model) -> np.ndarray:
-    """Each step's evidence under the background states alone."""
-    whole = np.array([[0, len(model.counts)]])
-    return evidence_in(model.likelihood, model.moves.graph([]), whole)
+def accept(fit: Fit, moves: list[Move], iterations: int = 1) -> Fit:
+    """EM after the moves that gain their price, the first on each chain; or else the same fit."""
+    accepted, changed = [], set[int]()
+    for move in moves:
+        if move.gain >= move.price and changed.isdisjoint(move.old):
+            accepted.append(move)
+            changed.update(move.old)
+    return em(after(fit, accepted), fit.counts, iterations) if accepted else fit
 
 
-def advantage(
-    model: Model, spans: np.ndarray, chains: np.ndarray | list[int], rivals: np.ndarray | list[int]
+def after(fit: Fit, moves: list[Move]) -> Model:
+    """The model with these moves made. The new chains come last, in the order of their moves."""
+    model, gone = fit.model, {k for move in moves for k in move.old}
+    former = [k for k in range(len(model.chains)) if k not in gone]
+    chains, n_events = [model.chains[k] for k in former], [0] * len(former)
+    for old, new, _, _, cut_short in moves:
+        parents = [model.chains[k] for k in old]
+        p_value = min((p.p_value for p in parents if p.p_value is not None), default=None)
+        inherited = [any(parent.cut_short for parent in parents)] * len(new)
+        same = len(old) == len(new) == 1  # such a chain keeps its transitions
+        for times, cut in zip(new, cut_short or inherited, strict=True):
+            counts = statistics_along(fit.counts, times)
+            along = parents[0].moves if same else np.zeros(3)
+            chains.append(ChainStatistics(counts, along, None, p_value, cut))
+            former.append(old[0] if same else -1)
+            n_events.append(len(times))
+    return replace(model, chains=tuple(chains), links=model.links.with_chains(former, n_events))
+
+
+def log_likelihood_ratio(
+    fit: Fit, spans: np.ndarray, chains: list[int], rivals: list[int]
 ) -> np.ndarray:
-    """How much more evidence each span has with only some chains than with only their rivals.
+    """For each span of steps, that of the model with only some chains against only their rivals.
 
     Both have the background.
     """
     if not len(spans):
         return np.empty(0)
-    spans, moves = model.counts.within_ranges(spans + np.array([-_SLACK, _SLACK])), model.moves
-    own, other = (
-        evidence_in(model.likelihood, moves.graph(side, midway=True), spans)
-        for side in (chains, rivals)
+    start, stop = fit.counts.within_ranges(spans + np.array([-_SLACK, _SLACK])).T
+    emission, lengths = (
+        fit.counts.times(fit.parameters.table, ragged_range(start, stop)[0]),
+        stop - start,
     )
-    lengths = spans[:, 1] - spans[:, 0]
-    return np.add.reduceat(own - other, lengths.cumsum() - lengths, dtype=float)
+    offsets = fit.parameters.transitions.offsets
+
+    def with_only(kept: list[int]) -> np.ndarray:
+        blocks = np.array([*kept, *range(len(fit.model.chains), len(offsets) - 1)])
+        states = indices(ragged_range(offsets[blocks], offsets[blocks + 1])[0], emission.device)
+        transitions = fit.model.only(kept).transitions()
+        return log_likelihood_of(emission.index_select(1, states), transitions, lengths)
+
+    ratio = with_only(chains) - with_only(rivals)
+    return np.add.reduceat(ratio, lengths.cumsum() - lengths, dtype=float)
 
 
-def loss(model: Model, k: int, chains: np.ndarray) -> np.ndarray:
-    """For each of chain k's events, the evidence that these chains lose if it is not among them."""
-    return advantage(model, model.strands[k].spans, chains, chains[chains != k])
+def loss_without(fit: Fit, k: int, chains: list[int]) -> np.ndarray:
+    """For each of chain k's events, the log-likelihood that these chains lose without it."""
+    return log_likelihood_ratio(fit, fit.path.spans[k], chains, [j for j in chains if j != k])
+
+
+def background_log_likelihood(fit: Fit) -> np.ndarray:
+    """Each step's, under the background states alone."""
+    table = fit.parameters.table[..., sum(fit.model.sizes) :].contiguous()
+    emission = fit.counts.times(table, slice(0, len(fit.counts)))
+    transitions = fit.model.only([]).transitions()
+    return log_likelihood_of(emission, transitions, np.diff(fit.counts.firsts))

@@ -1,4 +1,7 @@
-"""What a fitted model amounts to: its chains as findings, less those that are background."""
+"""Which of a fit's chains are reported. These are rules, and not the likelihood.
+
+A chain is left out if it is background, or a by-product of stronger chains.
+"""
 
 from itertools import compress
 from typing import NamedTuple
@@ -6,25 +9,29 @@ from typing import NamedTuple
 import numpy as np
 
 from convseq.core.binned.spikes import BinnedSpikes
-from convseq.core.hmm import emissions as rates
-from convseq.core.hmm.chain import MIN_MEMBERS, Chain, Events, kinship, overlaps
-from convseq.core.hmm.em import LEAST_EVENTS, ChainStatistics, Model
+from convseq.core.hmm.chain import MIN_MEMBERS, Chain, overlaps, related
+from convseq.core.hmm.em import Fit, background_model, em
+from convseq.core.hmm.events import LEAST_EVENTS, Events
+from convseq.core.hmm.rates import chain_rates
 from convseq.core.hmm.residual import residual_spikes
 from convseq.core.hmm.single_chain import clear_events, clear_score
-from convseq.core.search import objective as measures
-from convseq.core.stats.cross_fitting import agreement
+from convseq.core.search.objective import loss_without
+from convseq.core.search.order_gain import gains_of
+from convseq.core.search.similarity import direction_cosine
+from convseq.core.stats.cross_fitting import split_half_agreement
 from convseq.data.intervals import contains
 
-_MARGIN = 1.0  # nats per event, below which a difference between two accounts is noise
+_RIVAL_ITERATIONS = 8  # of EM, for the model with no chains
+_MARGIN = 1.0  # nats per event, below which a difference between two models is noise
 _PREVALENT = 0.2  # of the time; what holds more may be a state of the network, not an event
-_DIPS = 0.25  # of its bumps, at most, in a burst; states that take turns lose as much as they gain
-_LEFTOVER = 0.27  # of the usual merit among chains of the same units
+_DIPS = 0.25  # of its fields, at most, in a burst; states that take turns lose as much as they gain
+_REMNANT = 0.27  # of the usual strength among chains of the same units
 _RELIABLE = 0.9  # the agreement of two halves of the units on events that are plain to see
 _ORDERLY = 0.5  # of its nats, which a chain that is plain to see owes to its order
-_HARDLY = 0.1  # of their evidence, which sequences share at most if they can run at once
+_HARDLY = 0.1  # of their information, which sequences share at most if they can run at once
 _REVERSED = -0.4  # the cosine of two chains' directions, below which one is the other reversed
 _COMPARABLE = 0.25  # of a chain's nats, with which its reverse is reported too
-_MOSTLY = 0.65  # of a chain's evidence or of its events
+_MOSTLY = 0.65  # of a chain's information or of its events
 
 
 class Finding(NamedTuple):
@@ -48,117 +55,127 @@ class Finding(NamedTuple):
     q_value: np.ndarray | None = None
 
 
-def chain_of(model: Model, strand: ChainStatistics) -> Chain | None:
-    """A strand's rates from all of its folds, unless it has too few events or members."""
-    if len(strand.spans) < LEAST_EVENTS:
-        return None
-    totals = strand.totals.sum(0, keepdims=True)
-    (ratios,), chance = rates.of_chains(totals, [len(strand)], model.units)
-    units = np.flatnonzero(chance > 0.5)
-    excess = (ratios * model.units.mean - model.counts.mean)[:, units].T
-    enough = (excess > 0).any(1).sum() >= MIN_MEMBERS
-    return Chain(units, excess.astype(np.float64), model.counts.step) if enough else None
+def chains_of(fit: Fit) -> dict[int, Chain]:
+    """By index, the rates from all folds of the chains that have enough events and members."""
+    counts, baseline, chains = fit.counts, fit.model.baseline, {}
+    kept = [k for k, spans in enumerate(fit.path.spans) if len(spans) >= LEAST_EVENTS]
+    pooled = [fit.model.chains[k].counts.sum(0, keepdims=True) for k in kept]
+    for k, (ratios, tuned) in zip(kept, chain_rates(pooled, baseline, counts.device), strict=True):
+        units = np.flatnonzero(tuned[0] > 0.5)
+        excess = (ratios[0] * baseline.rate - counts.mean)[:, units].T
+        if (excess > 0).any(1).sum() >= MIN_MEMBERS:
+            chains[k] = Chain(units, excess.astype(np.float64), counts.step)
+    return chains
 
 
-def findings_of(binned: BinnedSpikes, model: Model, even: np.ndarray) -> dict[int, Finding]:
-    """The chains that are more than background, by their strands' indices.
-
-    The model was fitted to the sample `even` of the recording, and to the time around some events.
-    """
-    epochs, everyone = binned.recording.epochs, np.arange(len(model.strands))
-    ahead = np.r_[0, (model.evidence - model.without_order().evidence).cumsum()]
-    fitted, found = dict[int, Finding](), dict[int, Finding]()
-    for k, strand in enumerate(model.strands):
-        chain = chain_of(model, strand)
-        if not chain or (lost := measures.loss(model, k, everyone)).sum() <= 0:
-            continue
-        events = model.events(k, epochs, lost / model.temper)
-        nats = in_all(events, even, epochs)
-        share = max(measures.progress(model, strand.totals), 0) / lost.sum()
-        prevalent = np.mean(model.holder == k) > _PREVALENT
-        like_a_state = bool(prevalent or events.score.mean() < clear_score(binned, chain))
-        fitted[k] = Finding(
-            chain, binned.width, events, nats, strand.p_value, strand.cut_short, share, like_a_state
-        )
-        around = model.counts.within_ranges(strand.spans + np.array([-2, 2]))
-        outdone = np.diff(ahead[around]).mean() < -_MARGIN * model.temper
-        # States that happen to follow each other are no sequence. But they also outdo a burst,
-        # by telling large ones from small, whether or not it has an order.
-        if not outdone or _is_burst(chain):
-            found[k] = fitted[k]
+def select(binned: BinnedSpikes, fit: Fit, sample: np.ndarray) -> dict[int, Finding]:
+    """The chains to report, by index. The fit is of a `sample`, and the time around some events."""
+    fitted = _findings(binned, fit, sample)
+    outdone = _outdone_by_unordered_states(fit)
+    # Such states also outdo a burst, by telling large ones from small, whatever its order.
+    found = {k: one for k, one in fitted.items() if not outdone[k] or _is_burst(one.chain)}
     if len(found) > 1:
-        agreed = agreement(binned, model, {k: own.chain for k, own in found.items()})
-        found = dict(compress(found.items(), _stand_out(binned, list(found.values()), agreed)))
+        agreement = split_half_agreement(binned, fit, {k: one.chain for k, one in found.items()})
+        found = dict(compress(found.items(), _stand_out(binned, list(found.values()), agreement)))
+
     # Those rules can pass one direction of a reversible process by luck, and fail the other.
-    return {
-        k: own
-        for k, own in fitted.items()
-        if k in found
-        or any(
-            own.nats > _COMPARABLE * other.nats and measures.same_direction(model, k, j) < _REVERSED
-            for j, other in found.items()
+    def reverses(k: int, j: int) -> bool:
+        comparable = fitted[k].nats > _COMPARABLE * fitted[j].nats
+        return comparable and direction_cosine(fit, k, j) < _REVERSED
+
+    return {k: one for k, one in fitted.items() if k in found or any(reverses(k, j) for j in found)}
+
+
+def _findings(binned: BinnedSpikes, fit: Fit, sample: np.ndarray) -> dict[int, Finding]:
+    """Of the chains without which the likelihood falls."""
+    epochs, model, chains, findings = binned.recording.epochs, fit.model, chains_of(fit), {}
+    all_gains = gains_of(fit, [model.chains[k].counts for k in chains])
+    for (k, chain), gains in zip(chains.items(), all_gains, strict=True):
+        if (lost := loss_without(fit, k, list(range(len(model.chains))))).sum() <= 0:
+            continue
+        times, p_value = fit.path.entry_times[k], model.chains[k].p_value
+        events = Events.from_steps(fit.counts, times, epochs, lost / model.baseline.beta)
+        faint = events.score.mean() < clear_score(binned, chain)
+        findings[k] = Finding(
+            chain,
+            binned.width,
+            events,
+            nats=extrapolated_score(events, sample, epochs),
+            p_value=np.nan if p_value is None else p_value,
+            cut_short=model.chains[k].cut_short,
+            order_share=max(gains.of_order(), 0) / lost.sum(),
+            like_a_state=bool(faint or np.mean(fit.path.chain == k) > _PREVALENT),
         )
-    }
+    return findings
+
+
+def _outdone_by_unordered_states(fit: Fit) -> list[bool]:
+    """For each chain, whether a model with no chains predicts its events better.
+
+    That model's states may be as brief as any, and come in any order.
+    """
+    counts, baseline = fit.counts, fit.model.baseline
+    rival = em(background_model(counts, baseline), counts, _RIVAL_ITERATIONS, smoothing=0)
+    lead = np.append(0, (fit.posterior.log_likelihood - rival.posterior.log_likelihood).cumsum())
+    around = (counts.within_ranges(spans + np.array([-2, 2])) for spans in fit.path.spans)
+    return [np.diff(lead[spans]).sum() < -_MARGIN * baseline.beta * len(spans) for spans in around]
 
 
 def _is_burst(chain: Chain) -> bool:
     """Whether its units rise together."""
-    return bool((chain.bumps - chain.excess).sum() < _DIPS * chain.bumps.sum())
+    return bool((chain.fields - chain.excess).sum() < _DIPS * chain.fields.sum())
 
 
-def without(binned: BinnedSpikes, found: list[Finding]) -> BinnedSpikes:
-    """The binned less the spikes of the findings' events."""
-    return residual_spikes(binned, [own.chain for own in found], [own.events for own in found])
-
-
-def without_chains(binned: BinnedSpikes, chains: list[Chain]) -> BinnedSpikes:
-    """The binned less the spikes of the chains' sure events, in all of the time."""
-    return residual_spikes(binned, chains, [clear_events(binned, chain) for chain in chains])
-
-
-def without_others(binned: BinnedSpikes, found: list[Finding], own: Finding) -> BinnedSpikes:
-    return without(binned, [other for other in found if other is not own and other.nats])
-
-
-def _stand_out(binned: BinnedSpikes, found: list[Finding], agreed: np.ndarray) -> np.ndarray:
-    """Which chains are more than a by-product of others, given how far the units `agreed` on them.
+def _stand_out(binned: BinnedSpikes, found: list[Finding], agreement: np.ndarray) -> np.ndarray:
+    """Which chains are more than a by-product of others.
 
     What an inexact fit leaves of strong sequences makes small chains of the same units. Two
     sequences that run at once make a variant of one of them.
     """
-    shares = overlaps(binned, [own.chain for own in found])
+    shares = overlaps(binned, [one.chain for one in found])
     nats, order, counts, scores = np.array(
-        [(own.nats, own.order_share, len(own.events), own.events.score.mean()) for own in found]
+        [(one.nats, one.order_share, len(one.events), one.events.score.mean()) for one in found]
     ).T
-    # Merit grows with the root of the events, so that a rare route is not lost.
-    merit = agreed**2 * np.sqrt(order * scores * nats)
-    plain = (agreed > _RELIABLE) & (order > _ORDERLY)
-    kin = kinship(shares)
-    stands: np.ndarray = merit * (kin @ merit) > _LEFTOVER * kin @ merit**2
-    stands |= plain | ~(kin & (nats > nats[:, None])).any(1)
+    # This grows with the root of the events, so that a rare route is not lost.
+    strength = agreement**2 * np.sqrt(order * scores * nats)
+    plain = (agreement > _RELIABLE) & (order > _ORDERLY)
+    compete = related(shares)
+    stands: np.ndarray = strength * (compete @ strength) > _REMNANT * compete @ strength**2
+    stands |= plain | ~(compete & (nats > nats[:, None])).any(1)
     # [a, b]: b is a part of a that does about as well by itself.
     parts = stands & (shares.T > _MOSTLY) & (nats > _MOSTLY * nats[:, None])
     parts &= counts > _MOSTLY * counts[:, None]
-    strangers = np.maximum(shares, shares.T) < _HARDLY
-    for own, part in np.argwhere((parts @ strangers) & parts & stands[:, None]):
-        stands[own] &= not _coincides(binned, found[own].events, found[part].chain)
+    unrelated = np.maximum(shares, shares.T) < _HARDLY
+    for whole, part in np.argwhere((parts @ unrelated) & parts & stands[:, None]):
+        stands[whole] &= not _coincides(binned, found[whole].events, found[part].chain)
     return stands
 
 
 def _coincides(binned: BinnedSpikes, events: Events, chain: Chain) -> bool:
     """Whether the chain, if it need not compete, runs during most of the events."""
-    spans = clear_events(binned, chain).entry_times[:, [0, -1]]
-    first, last = events.entry_times[:, 0], events.entry_times[:, -1]
-    return bool(
-        np.mean(np.searchsorted(spans[:, 0], last) > np.searchsorted(spans[:, 1], first)) > _MOSTLY
-    )
+    (starts, stops), (first, last) = clear_events(binned, chain).spans.T, events.spans.T
+    return bool(np.mean(starts.searchsorted(last) > stops.searchsorted(first)) > _MOSTLY)
 
 
-def in_all(events: Events, even: np.ndarray, ranges: np.ndarray) -> float:
+def extrapolated_score(events: Events, sample: np.ndarray, ranges: np.ndarray) -> float:
     """The summed score that the ranges would give, judging by the events in a sample of them."""
-    sampled = contains(even, events.middles)
-    share = np.diff(even).sum() / np.diff(ranges).sum()
+    sampled = contains(sample, events.middles)
+    share = np.diff(sample).sum() / np.diff(ranges).sum()
     # Any sample holds a few events of something, which say little about the rest.
     trusted = max(1 - LEAST_EVENTS / max(sampled.sum(), 1), 0)
     estimate = events.score[sampled].sum() * (1 + trusted * (1 / share - 1))
     return float(max(events.score.sum(), estimate))
+
+
+def without(binned: BinnedSpikes, found: list[Finding]) -> BinnedSpikes:
+    """The spikes less those of the findings' events."""
+    return residual_spikes(binned, [one.chain for one in found], [one.events for one in found])
+
+
+def without_others(binned: BinnedSpikes, found: list[Finding], kept: Finding) -> BinnedSpikes:
+    return without(binned, [other for other in found if other is not kept and other.nats])
+
+
+def without_chains(binned: BinnedSpikes, chains: list[Chain]) -> BinnedSpikes:
+    """The spikes less those of the chains' clear events, in all of the time."""
+    return residual_spikes(binned, chains, [clear_events(binned, chain) for chain in chains])

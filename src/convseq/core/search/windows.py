@@ -1,4 +1,4 @@
-"""The step sizes to search when no window is given, and one account of each sequence among them."""
+"""Which windows to search when none is given, and how their findings are combined."""
 
 from dataclasses import replace
 from itertools import compress
@@ -6,16 +6,17 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from convseq.core.binned import holdout
-from convseq.core.binned.counts import counts_around
-from convseq.core.binned.ranges import Recording
+from convseq.core.binned.holdout import MIN_WINDOWS, even_sample
+from convseq.core.binned.recording import Recording
 from convseq.core.binned.spikes import BinnedSpikes, binned_spikes
-from convseq.core.hmm.chain import Chain, Events, kinship, overlaps
-from convseq.core.hmm.em import Model
-from convseq.core.search import objective as measures
-from convseq.core.search.objective import LEAST_PROGRESS
-from convseq.core.search.rounds import propose, seeds_in
-from convseq.core.search.select import Finding, chain_of, in_all, without_chains
+from convseq.core.hmm.chain import Chain, overlaps, related
+from convseq.core.hmm.em import fit_background
+from convseq.core.hmm.events import Events, counts_around
+from convseq.core.search.objective import loss_without
+from convseq.core.search.order_gain import CLEAR_ORDER, gains_of
+from convseq.core.search.proposals.correlograms import from_correlograms
+from convseq.core.search.rounds import with_proposals
+from convseq.core.search.select import Finding, chains_of, extrapolated_score, without_chains
 
 BETWEEN = 3  # windows that may be chosen for each one that is probed
 MOST_WINDOWS = 3  # that are searched
@@ -23,15 +24,17 @@ FEW_STATES = 7  # a chain with fewer is too coarse to time its events well
 _RATIO = 3.0  # between the windows that are probed, at most
 _PROBE_SHARE = 0.215  # of the time that a search fits
 _PROBE_CHAINS = 10
-_ORDER_WORTH = 3  # times what it owes to its order; a chain gains the rest by telling states apart
-_CLEAR_ORDER = 14.0  # nats per event, at which a chain's gain counts half
+_GAIN_PER_ORDER = (
+    3  # times what it owes to its order; a chain gains the rest by telling states apart
+)
+_HALF_ORDER = 14.0  # nats per event, at which a chain's gain counts half
 _WORTH_A_SEARCH = 50.0  # nats
 _FAINTEST = 0.4  # of the best window's gain, for faster sequences of the same units
 
 
-def ladder(recording: Recording, shortest: int) -> list[int]:
+def candidate_widths(recording: Recording, shortest: int) -> list[int]:
     """Windows in bins, from `shortest` to the longest that can be tested and fits in an epoch."""
-    longest = int(min(recording.n_bins // holdout.MIN_WINDOWS, np.diff(recording.epochs).max()))
+    longest = int(min(recording.n_bins // MIN_WINDOWS, np.diff(recording.epochs).max()))
     if longest <= shortest:
         return [shortest]
     count = int(np.ceil(np.log(longest / shortest) / np.log(_RATIO)))
@@ -51,59 +54,63 @@ class Probe(NamedTuple):
     order: float
 
     @property
-    def worth(self) -> float:
+    def gain(self) -> float:
         """Theta cycles and ripples gain much in all, with next to no order in any one event."""
-        return self.nats / (1 + (_CLEAR_ORDER / self.order) ** 6)
+        return self.nats / (1 + (_HALF_ORDER / self.order) ** 6)
 
 
 _Found = TypeVar("_Found", Finding, Probe)
 
 
 def probe(recording: Recording, device: str, width: int) -> list[Probe]:
+    """The ordered chains that one round of proposals finds in a small sample."""
     binned, epochs = binned_spikes(recording, width, device), recording.epochs
-    even = holdout.sample(binned, epochs, _PROBE_SHARE)
-    seeds = [seed.events for seed in seeds_in(binned, epochs, 0, _PROBE_CHAINS // 3)]
-    model, found = Model(counts_around(binned, even, epochs, seeds), binned.weight), []
-    propose(model, seeds, _PROBE_CHAINS)
-    for k, strand in enumerate(model.strands):
-        timed, count = measures.progress(model, strand.totals), len(strand.spans) * model.temper
-        if timed < LEAST_PROGRESS * count or not (chain := chain_of(model, strand)):
+    sample = even_sample(binned, epochs, _PROBE_SHARE)
+    starts = [one.events for one in from_correlograms(binned, epochs, 0, _PROBE_CHAINS // 3)]
+    counts = counts_around(binned, sample, epochs, starts)
+    fit = with_proposals(fit_background(counts, binned.weight), counts, starts, _PROBE_CHAINS)
+    chains, beta, found = chains_of(fit), fit.model.baseline.beta, []
+    all_gains = gains_of(fit, [fit.model.chains[k].counts for k in chains])
+    for (k, chain), gains in zip(chains.items(), all_gains, strict=True):
+        times, of_order = fit.path.entry_times[k], gains.of_order() / beta
+        if of_order < CLEAR_ORDER * len(times):
             continue
-        gain = measures.loss(model, k, np.array([k]))
-        gain *= min(_ORDER_WORTH * timed / max(gain.sum(), 1.0), 1) / model.temper
-        order = measures.overall_progress(model, strand.totals) / count
-        if min(gain.sum(), order) > 0:
-            events = model.events(k, epochs, gain)
-            found.append(Probe(chain, events, in_all(events, even, epochs), order))
+        score = loss_without(fit, k, [k]) / beta
+        score *= min(_GAIN_PER_ORDER * of_order / max(score.sum(), 1 / beta), 1)
+        # Any order counts here, even that of the chain's first half before its second.
+        order = gains.of_order(2 * chain.n_states) / beta / len(times)
+        if min(score.sum(), order) > 0:
+            events = Events.from_steps(counts, times, epochs, score)
+            found.append(Probe(chain, events, extrapolated_score(events, sample, epochs), order))
     return found
 
 
 def best_window(widths: list[int], probes: list[list[Probe]]) -> int:
     """A little finer than where the gain peaks, since a chain can grow to some length."""
-    gains = np.array([sum(own.worth for own in rung) for rung in probes])
+    gains = np.array([sum(one.gain for one in window) for window in probes])
     place = _centre_of_peak(gains) if gains.any() else len(widths) // 2
-    rung = (round(place * BETWEEN) - 1) / BETWEEN
-    return round(np.exp(np.interp(rung, range(len(widths)), np.log(widths))))
+    window = (round(place * BETWEEN) - 1) / BETWEEN
+    return round(np.exp(np.interp(window, range(len(widths)), np.log(widths))))
 
 
 def unaccounted(
     binned: BinnedSpikes, probes: list[list[Probe]], found: list[Finding]
 ) -> list[list[Probe]]:
     """The probes that are more than other views of what a search in `binned` has found."""
-    top = max(sum(own.worth for own in rung) for rung in probes)
-    searched = [own for rung in probes for own in rung if _is_near(binned, own)]
+    top = max(sum(one.gain for one in window) for window in probes)
+    searched = [one for window in probes for one in window if _is_near(binned, one)]
     left, timed = [], _fine_enough(found)
-    for rung in probes:
-        strangers, echoes = [], []
-        for own in (own for own in rung if not _is_near(binned, own)):
-            kin = _kin_of(binned, own.chain, timed)
-            if not kin and not _kin_of(binned, own.chain, searched):
-                strangers.append(own)
-            elif own.chain.step < binned.step and not _is_piece(own.events, kin):
-                echoes.append(own)
-        audible = sum(own.worth for own in echoes) > _FAINTEST * top
-        new = strangers + echoes if audible else strangers
-        left.append(new if sum(own.worth for own in new) > _WORTH_A_SEARCH else [])
+    for window in probes:
+        unrelated, faster = [], []
+        for one in (one for one in window if not _is_near(binned, one)):
+            relatives = _related_to(binned, one.chain, timed)
+            if not relatives and (timed or not _related_to(binned, one.chain, searched)):
+                unrelated.append(one)
+            elif one.chain.step < binned.step and not _is_piece(one.events, relatives):
+                faster.append(one)
+        strong = sum(one.gain for one in faster) > _FAINTEST * top
+        new = unrelated + faster if strong else unrelated
+        left.append(new if sum(one.gain for one in new) > _WORTH_A_SEARCH else [])
     return left
 
 
@@ -111,21 +118,21 @@ def uninterrupted(
     binned: BinnedSpikes, recording: Recording, probes: list[list[Probe]]
 ) -> Recording:
     """The recording without the faster events of other units, which would part slow ones in two."""
-    searched = [own for rung in probes for own in rung if _is_near(binned, own)]
-    others = (own for rung in unaccounted(binned, probes, []) for own in rung)
-    faster = [own.chain for own in others if own.chain.step < binned.step]
-    strangers = [chain for chain in faster if not _kin_of(binned, chain, searched)]
-    return without_chains(replace(binned, recording=recording), strangers).recording
+    searched = [one for window in probes for one in window if _is_near(binned, one)]
+    others = (one for window in unaccounted(binned, probes, []) for one in window)
+    faster = [one.chain for one in others if one.chain.step < binned.step]
+    unrelated = [chain for chain in faster if not _related_to(binned, chain, searched)]
+    return without_chains(replace(binned, recording=recording), unrelated).recording
 
 
 def remainder(
     binned: BinnedSpikes, recording: Recording, found: list[Finding], probes: list[list[Probe]]
 ) -> Recording:
     """The recording without what a search in `binned` found, unless the probes lie within that."""
-    left, found = [own.events for rung in probes for own in rung], _fine_enough(found)
+    left, found = [one.events for window in probes for one in window], _fine_enough(found)
     if sum(_inside(events, found).sum() - len(events) / 2 for events in left) >= 0:
         return recording
-    chains = [own.chain for own in found]
+    chains = [one.chain for one in found]
     return without_chains(replace(binned, recording=recording), chains).recording
 
 
@@ -143,26 +150,28 @@ def combined(binned: BinnedSpikes, found: list[Finding]) -> list[Finding]:
     """Of the findings of several windows, those that are not pieces of earlier ones, nor made of
     them. Those with too few states come last."""
     kept: list[Finding] = []
-    for own in sorted(found, key=lambda own: own.chain.n_states < FEW_STATES):
-        kin = _kin_of(binned, own.chain, [other for other in kept if other.width != own.width])
-        wholes = [other for other in kin if other.width > own.width]
-        pieces = (_is_piece(other.events, [own]) for other in kin if other.width < own.width)
-        if not (_is_piece(own.events, wholes) or any(pieces)):
-            kept.append(own)
+    for one in sorted(found, key=lambda one: one.chain.n_states < FEW_STATES):
+        relatives = _related_to(
+            binned, one.chain, [other for other in kept if other.width != one.width]
+        )
+        wholes = [other for other in relatives if other.width > one.width]
+        pieces = (_is_piece(other.events, [one]) for other in relatives if other.width < one.width)
+        if not (_is_piece(one.events, wholes) or any(pieces)):
+            kept.append(one)
     return kept
 
 
 def _fine_enough(found: list[Finding]) -> list[Finding]:
-    return [own for own in found if own.chain.n_states >= FEW_STATES]
+    return [one for one in found if one.chain.n_states >= FEW_STATES]
 
 
-def _is_near(binned: BinnedSpikes, own: Probe) -> bool:
-    return bool(abs(np.log(binned.step / own.chain.step)) <= np.log(_RATIO))
+def _is_near(binned: BinnedSpikes, one: Probe) -> bool:
+    return bool(abs(np.log(binned.step / one.chain.step)) <= np.log(_RATIO))
 
 
-def _kin_of(binned: BinnedSpikes, chain: Chain, found: list[_Found]) -> list[_Found]:
-    shares = overlaps(binned, [chain, *(own.chain for own in found)])
-    return list(compress(found, kinship(shares)[0, 1:]))
+def _related_to(binned: BinnedSpikes, chain: Chain, found: list[_Found]) -> list[_Found]:
+    shares = overlaps(binned, [chain, *(one.chain for one in found)])
+    return list(compress(found, related(shares)[0, 1:]))
 
 
 def _is_piece(events: Events, wholes: list[Finding]) -> bool:
@@ -176,5 +185,5 @@ def _is_piece(events: Events, wholes: list[Finding]) -> bool:
 
 def _inside(events: Events, wholes: list[Finding]) -> np.ndarray:
     """How many of the events lie in each event of the wholes."""
-    spans = [whole.events.entry_times[:, [0, -1]] for whole in wholes]
+    spans = [whole.events.spans for whole in wholes]
     return np.diff(np.searchsorted(events.middles, np.concatenate([np.empty((0, 2)), *spans])))

@@ -1,14 +1,15 @@
 """The claim that an event is more than chance: its score against the same search of surrogates."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 from scipy.stats import false_discovery_control
 
-from convseq.core.binned.ranges import split
+from convseq.core.binned.counts import Counts, counts_of
+from convseq.core.binned.ranges import grouped, split
 from convseq.core.binned.spikes import BinnedSpikes
-from convseq.core.binned.tally import tally
 from convseq.core.hmm.chain import Chain
 from convseq.core.hmm.single_chain import chunks, passages
 from convseq.core.runtime.threads import checkpoint
@@ -22,7 +23,7 @@ _MARGINAL = 4  # times alpha; the share of a false event that one more event may
 
 @dataclass(frozen=True)
 class Chance:
-    """Sorted scores of the candidates in shuffled data, which was `copies` recordings long."""
+    """Sorted scores of the candidates in surrogate data, which was `copies` recordings long."""
 
     scores: np.ndarray
     copies: float
@@ -43,21 +44,34 @@ class Chance:
         return np.where(score > knee, np.maximum(beyond, counts - 1), counts) / self.copies
 
 
-def chance_of(
-    binned: BinnedSpikes, chain: Chain, surrogates: int, rng: np.random.Generator
-) -> Chance:
+def chance_of(binned: BinnedSpikes, chain: Chain, surrogates: int, seed: int) -> Chance:
     """Scores of passages when each member's train is rotated by itself."""
-    recording, table, scores = binned.recording, chain.evidence(binned), [np.empty(0)]
+    recording, rng = binned.recording, np.random.default_rng([seed, *chain.units])
     copies = int(np.clip(_SURROGATE_STEPS * chain.step // recording.n_bins, 1, surrogates))
+    terms, scores = chain.terms(binned), [np.empty(0)]
     for ranges, _ in chunks(recording.epochs, chain):
-        counts = tally(recording, chain.units, ranges, chain.step)
-        firsts = np.unique(counts.firsts)
-        blocks = split(np.c_[firsts[:-1], firsts[1:]], _BLOCK_WINDOWS * binned.width / chain.step)
-        for _ in range(copies):
+        counts = counts_of(binned, ranges, chain.units, chain.step)
+        for rotated in rotations(counts, _BLOCK_WINDOWS * binned.width / chain.step, copies, rng):
             checkpoint()
-            turned = counts.rotated(np.r_[blocks[:, 0], len(counts)], rng)
-            scores.append(passages(turned, table, binned.device)[1])
+            scores.append(passages(rotated, terms)[1])
     return Chance(np.sort(np.concatenate(scores)), copies)
+
+
+def rotations(
+    counts: Counts, block: float, copies: int, rng: np.random.Generator
+) -> Iterator[Counts]:
+    """Surrogates in which each column is rotated by itself within blocks of so many steps."""
+    starts, stops = split(np.c_[counts.firsts[:-1], counts.firsts[1:]], block).astype(np.int32).T
+    steps, width = np.arange(len(counts), dtype=np.int32), len(counts.mean) + 1
+    steps = steps.repeat(np.diff(counts.starts))
+    blocks = np.arange(len(starts)).repeat(counts.starts[stops] - counts.starts[starts])
+    end, size, train = stops[blocks], (stops - starts)[blocks], blocks * width + counts.columns
+    for _ in range(copies):
+        shifts = rng.integers((stops - starts)[:, None], size=(len(starts), width), dtype=np.int32)
+        moved = steps + shifts.take(train)
+        order, rows = grouped(moved - size * (moved >= end), len(counts))
+        columns, values = counts.columns.take(order), counts.values.take(order)
+        yield replace(counts, starts=rows, columns=columns, values=values)
 
 
 def q_values(expected: np.ndarray) -> np.ndarray:

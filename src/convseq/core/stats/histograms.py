@@ -1,15 +1,15 @@
-"""Units' spikes along the axis of a typical event."""
+"""Histograms of units' spikes along the axis of a typical event."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from convseq.core.binned.spikes import BinnedSpikes
-from convseq.core.hmm.chain import Events
-from convseq.core.runtime.compiled import compiled, first_at
+from convseq.core.hmm.events import Events
+from convseq.core.runtime.compiled import compiled
 
 
-class Aligned(NamedTuple):
+class Histograms(NamedTuple):
     """Spikes on the axis of a typical event, in cells between `edges` (bins from its start).
 
     `counts` is (groups, units, cells) and `exposure` (groups, cells), in cells' worth of time.
@@ -20,14 +20,14 @@ class Aligned(NamedTuple):
     edges: np.ndarray
 
 
-def aligned(
+def histograms(
     binned: BinnedSpikes,
     units: np.ndarray,
     events: Events,
     axis: np.ndarray,
     edges: np.ndarray,
     groups: int,
-) -> Aligned:
+) -> Histograms:
     """Events are dealt to the groups in turn. A halt counts no more than a typical passage."""
     times = np.clip(events.times(edges, axis), events.bounds[:, :1], events.bounds[:, 1:])
     # Neighbours share the time between them, lest a repeat be taken for a longer sequence.
@@ -37,34 +37,28 @@ def aligned(
     exposure = np.zeros((groups, len(edges) - 1))
     np.add.at(exposure, np.arange(len(events)) % groups, np.minimum(lasted, 1))
     recording, counts = binned.recording, np.zeros((groups, len(units), len(edges) - 1), np.float32)
-    worth = np.ascontiguousarray(1 / np.maximum(lasted, 1))
-    _count(recording.bins, recording.offsets, units, np.ascontiguousarray(times), worth, counts)
-    return Aligned(counts, exposure, edges)
+    weights = np.ascontiguousarray(1 / np.maximum(lasted, 1))
+    # A spike counts wherever any of its bin does.
+    spikes = recording.spike_ranges(units, np.c_[np.floor(times[:, 0]), np.ceil(times[:, -1])])
+    _count(recording.bins, spikes, np.ascontiguousarray(times), weights, counts)
+    return Histograms(counts, exposure, edges)
 
 
 @compiled
 def _count(
-    bins: np.ndarray,
-    offsets: np.ndarray,
-    units: np.ndarray,
-    times: np.ndarray,
-    worth: np.ndarray,
-    counts: np.ndarray,
+    bins: np.ndarray, spikes: np.ndarray, times: np.ndarray, weights: np.ndarray, counts: np.ndarray
 ) -> None:
     """A spike is spread over its bin, which matters where cells are as short as frames."""
-    n_events, n_cells = worth.shape
-    for row in range(len(units)):
-        first, last = offsets[units[row]], offsets[units[row] + 1]
+    n_events, n_cells = weights.shape
+    for row in range(len(spikes)):
         for event in range(n_events):
             edges, cell = times[event], 0
-            spike = first_at(bins, first, last, np.floor(edges[0]))
-            while spike < last and bins[spike] < edges[n_cells]:
+            for spike in range(spikes[row, event, 0], spikes[row, event, 1]):
                 time = float(bins[spike])
-                while edges[cell + 1] <= time:
+                while cell < n_cells - 1 and edges[cell + 1] <= time:
                     cell += 1
                 for other in range(cell, n_cells):
                     part = min(edges[other + 1], time + 1) - max(edges[other], time)
                     if part < 0:
                         break
-                    counts[event % len(counts), row, other] += part * worth[event, other]
-                spike += 1
+                    counts[event % len(counts), row, other] += part * weights[event, other]

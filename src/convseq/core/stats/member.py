@@ -5,73 +5,75 @@ from dataclasses import replace
 import numpy as np
 
 from convseq.core.binned.spikes import BinnedSpikes
-from convseq.core.hmm.chain import TRAIL, Chain, Events, evidence
+from convseq.core.hmm.chain import TRAIL, Chain
+from convseq.core.hmm.emissions import Baseline, poisson_terms
+from convseq.core.hmm.events import Events
 from convseq.core.stats.cross_fitting import CrossFit
 from convseq.core.stats.event import strict_q_values
-from convseq.core.stats.histograms import aligned
-from convseq.core.stats.rotation import turned_fits
+from convseq.core.stats.histograms import histograms
+from convseq.core.stats.rotation import rotated_scores
 
 GROUPS = 4  # of units; each is tested on events that the others place
-_WIDTHS = (0.07, 0.22)  # of a bump, as a share of the chain
-_SPACING = 1.3  # widths between neighbouring bumps
+_WIDTHS = (0.07, 0.22)  # of a field, as a share of the chain
+_SPACING = 1.3  # widths between neighbouring fields
 _TILTS = (0.25, 0.5, 1.0, 2.0, 4.0)  # at which the saddlepoint is sought
-_HOPELESS = 2.0  # SDs; a unit whose best bump shows less is not tried
+_HOPELESS = 2.0  # SDs; a unit whose best field shows less is not tried
 
 
-def member_q_values(binned: BinnedSpikes, chain: Chain, made: list[CrossFit]) -> np.ndarray:
-    """Every unit's false discovery rate, from a trial for each group of units."""
+def member_q_values(binned: BinnedSpikes, chain: Chain, cross_fits: list[CrossFit]) -> np.ndarray:
+    """Every unit's false discovery rate, from a cross-fit for each group of units."""
     p_values = np.ones(binned.recording.n_units)
-    for events, tested in made:
-        p_values[tested] = _p_values(binned, np.flatnonzero(tested), chain, events)
+    for events, held_out in cross_fits:
+        p_values[held_out] = _p_values(binned, np.flatnonzero(held_out), chain, events)
     return strict_q_values(len(p_values) * p_values)
 
 
 def _p_values(binned: BinnedSpikes, units: np.ndarray, chain: Chain, events: Events) -> np.ndarray:
-    """The best of bumps of many places and widths, each of which has its share of the level."""
+    """The best of fields of many places and widths, each of which has its share of the level."""
     margin = round(TRAIL * chain.n_states)
     edges = np.arange(-margin, chain.n_states + margin + 1.0) * chain.step
-    shapes, shares = _bumps((edges[:-1] + chain.step / 2) / chain.length)
+    shapes, shares = _fields((edges[:-1] + chain.step / 2) / chain.length)
     base, weight = binned.rate[units, None] * chain.step, binned.weight[units, None]
-    data = aligned(binned, units, events, chain.axis, edges, 1)
+    data = histograms(binned, units, events, chain.axis, edges, 1)
     events = replace(events, entry_times=events.times(edges, chain.axis))
-    promise = np.empty((len(units), len(shapes)))
-    for index, shape in enumerate(shapes):
-        table = evidence(shape / weight, base, weight)
-        worth, expected = table.per_spike, base * data.exposure[0]
-        surplus = (worth * (data.counts[0] - expected)).sum(1)
-        promise[:, index] = surplus / np.sqrt((worth**2 * expected).sum(1) + 1e-12)
-    hopeful, p_values = np.flatnonzero(promise.max(1) > _HOPELESS), np.ones(len(units))
+    # Each field has one spike's worth of evidence: (fields, units, states).
+    per_spike = poisson_terms(
+        1 + shapes[:, None] / (weight * base), Baseline(base, weight)
+    ).per_spike
+    expected = base * data.exposure[0]
+    surplus = (per_spike * (data.counts[0] - expected)).sum(2)
+    z = (surplus / np.sqrt((per_spike**2 * expected).sum(2) + 1e-12)).T
+    hopeful, p_values = np.flatnonzero(z.max(1) > _HOPELESS), np.ones(len(units))
     # Each width's most promising place is tried. The others count as p = 1.
     for share in np.unique(shares):
-        tried = shapes[np.where(shares == share, promise[hopeful], -np.inf).argmax(1)]
-        table = evidence(tried / weight[hopeful], base[hopeful], weight[hopeful])
-        tail = _tail(turned_fits(binned, units[hopeful], table.per_spike, events))
+        best = np.where(shares == share, z[hopeful], -np.inf).argmax(1)
+        tail = _tail(rotated_scores(binned, units[hopeful], per_spike[best, hopeful], events))
         p_values[hopeful] = np.minimum(p_values[hopeful], tail / share)
     return p_values
 
 
-def _tail(fits: np.ndarray) -> np.ndarray:
-    """The chance that a random turn for each event sums to as much as the real trains do.
+def _tail(scores: np.ndarray) -> np.ndarray:
+    """The chance that a random rotation for each event sums to as much as the real trains do.
 
     This is the saddlepoint approximation, and never more than Chernoff's bound.
     """
-    gaps = fits - fits.max(2, keepdims=True)
-    squares, even = gaps**2, np.full(fits.shape[2], 1 / fits.shape[2], np.float32)
-    exponent, factor = np.zeros(len(fits)), np.ones(len(fits))
+    gaps = scores - scores.max(2, keepdims=True)
+    squares, even = gaps**2, np.full(scores.shape[2], 1 / scores.shape[2], np.float32)
+    exponent, factor = np.zeros(len(scores)), np.ones(len(scores))
     for tilt in _TILTS:
         odds = np.exp(np.maximum(tilt * gaps, -60))
         mean, first, second = odds @ even, (odds * gaps) @ even, (odds * squares) @ even
-        own = (tilt * gaps[:, :, 0] - np.log(mean)).sum(1, dtype=np.float64)
+        bound = (tilt * gaps[:, :, 0] - np.log(mean)).sum(1, dtype=np.float64)
         spread = tilt * np.sqrt(
             2 * np.pi * np.maximum(second / mean - (first / mean) ** 2, 0).sum(1)
         )
-        exponent, factor = np.maximum(own, exponent), np.where(own > exponent, spread, factor)
+        exponent, factor = np.maximum(bound, exponent), np.where(bound > exponent, spread, factor)
     answer: np.ndarray = np.exp(-np.minimum(exponent, 690)) / np.maximum(factor, 1)
     return answer
 
 
-def _bumps(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(bumps, places) shapes that each sum to one spike, and each one's share of the level.
+def _fields(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(fields, places) shapes that each sum to one spike, and each one's share of the level.
 
     They peak within the chain, which runs from place 0 to 1.
     """

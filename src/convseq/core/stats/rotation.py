@@ -1,12 +1,12 @@
-"""Evidence that a unit is locked to events that other units placed."""
+"""The null of the test of members: a unit's train, rotated around each event."""
 
 import numpy as np
 
 from convseq.core.binned.spikes import BinnedSpikes
-from convseq.core.hmm.chain import Events
-from convseq.core.runtime.compiled import compiled, first_at
+from convseq.core.hmm.events import Events
+from convseq.core.runtime.compiled import compiled
 
-_TURNS = 32
+_ROTATIONS = 32
 _SURROUNDINGS = 2.5  # event lengths on each side within which a train is turned
 
 
@@ -23,47 +23,41 @@ def _surroundings(events: Events) -> np.ndarray:
     return np.rint(ranges).astype(np.int64)
 
 
-def turned_fits(
+def rotated_scores(
     binned: BinnedSpikes, units: np.ndarray, per_spike: np.ndarray, events: Events
 ) -> np.ndarray:
-    """(units, events, turns): the summed worth of the states in which a unit's spikes fall.
+    """(units, events, rotations): the sum of (units, states) `per_spike` over a unit's spikes.
 
-    Turn 0 is the train as it is, and the others its rotations around the event, which keep its
-    rate and its bursts. If the unit fires with no regard to the events, no turn is special.
+    Rotation 0 is the train as it is. The others turn it around the event, which keeps its rate and
+    its bursts. If the unit fires with no regard to the events, no rotation is special.
     """
-    recording, fits = binned.recording, np.zeros((len(units), len(events), _TURNS), np.float32)
-    table, entry_times = (
-        np.pad(per_spike.astype(np.float32), ((0, 0), (1, 1))),
-        np.ascontiguousarray(events.entry_times),
+    recording, scores = (
+        binned.recording,
+        np.zeros((len(units), len(events), _ROTATIONS), np.float32),
     )
-    ranges = _surroundings(events)
+    table, ranges = np.pad(per_spike.astype(np.float32), ((0, 0), (1, 1))), _surroundings(events)
+    spikes, times = recording.spike_ranges(units, ranges), np.ascontiguousarray(events.entry_times)
     states = np.empty(np.diff(ranges).max(initial=0), np.uint16)
-    turns = np.diff(ranges) * np.arange(_TURNS) // _TURNS
-    _turn(recording.bins, recording.offsets, units, table, entry_times, ranges, turns, states, fits)
-    return fits
+    shifts = np.diff(ranges) * np.arange(_ROTATIONS) // _ROTATIONS
+    _add_spikes(recording.bins, spikes, table, times, ranges, shifts, states, scores)
+    return scores
 
 
 @compiled
-def _turn(
-    bins: np.ndarray, offsets: np.ndarray, units: np.ndarray, per_spike: np.ndarray,
-    entry_times: np.ndarray, ranges: np.ndarray, turns: np.ndarray, states: np.ndarray,
-    fits: np.ndarray,
+def _add_spikes(
+    bins: np.ndarray, spikes: np.ndarray, per_spike: np.ndarray, entry_times: np.ndarray,
+    ranges: np.ndarray, shifts: np.ndarray, states: np.ndarray, scores: np.ndarray,
 ) -> None:  # fmt: skip
     """`per_spike` has a zero for the time before an event, and one for the time after it."""
     for event in range(len(entry_times)):
         first, length, place = ranges[event, 0], ranges[event, 1] - ranges[event, 0], 0
         for state in range(per_spike.shape[1]):
-            ends = (
-                entry_times[event, state] - first - 0.5 if state < entry_times.shape[1] else length
-            )
-            while place < length and place <= ends:
+            is_last = state == entry_times.shape[1]
+            while place < length and (is_last or place <= entry_times[event, state] - first - 0.5):
                 states[np.uint64(place)], place = state, place + 1
-        for row in range(len(units)):
-            last, worth, sums = offsets[units[row] + 1], per_spike[row], fits[row, event]
-            spike = first_at(bins, offsets[units[row]], last, float(first))
-            while spike < last and bins[spike] < first + length:
-                since = bins[spike] - first
-                for turn in range(_TURNS):
-                    place = since + turns[event, turn]
-                    sums[turn] += worth[states[np.uint64(place - length * (place >= length))]]
-                spike += 1
+        for row in range(len(spikes)):
+            for spike in range(spikes[row, event, 0], spikes[row, event, 1]):
+                for rotation in range(_ROTATIONS):
+                    place = bins[spike] - first + shifts[event, rotation]
+                    place -= length * (place >= length)
+                    scores[row, event, rotation] += per_spike[row, states[np.uint64(place)]]

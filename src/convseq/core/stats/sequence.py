@@ -7,45 +7,36 @@ over blocks, which is thus an e-value.
 """
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.fft import irfft, rfft
 
-from convseq.core.binned.products import project
+from convseq.core.binned.counts import counts_of
 from convseq.core.binned.ranges import split
 from convseq.core.binned.spikes import BinnedSpikes
-from convseq.core.binned.tally import Tally, tally
 from convseq.core.hmm.chain import Chain
-from convseq.core.runtime.compiled import compiled
-from convseq.core.runtime.lanes import (
-    LANES,
-    exp,
-    highest,
-    larger,
-    only_above,
-    padded,
-    room,
-    spread,
-    tiled,
-    total,
-)
 
-_STAKE = 0.9  # the rest is kept back, for events that a unit skips
+_PARTICIPATION = 0.9  # the prior probability that a member takes part in an event
 _BLOCK_LENGTHS = (3, 6)  # of the chain; a rate that changes more slowly is no evidence
 _MOST_BLOCKS = 100
-_NEVER, _LEAST_LOG = -1e30, -60.0
-_NEGLIGIBLE = 1e-30  # of the likeliest place; to drop a place can only lose evidence
-_OCCUPIED = (0.8, 0.3, 0.1, 0.01)  # guesses at the share of blocks that hold an event
+_OCCUPIED = np.array([0.8, 0.3, 0.1, 0.01])  # priors on the share of blocks that hold an event
 
 
-def log_evidence(binned: BinnedSpikes, chain: Chain, ranges: np.ndarray) -> float:
-    """The log of an e-value against independent members. One over it is a p-value."""
-    per_spike, totals = chain.evidence(binned).per_spike[:, ::-1], []
+def log_e_value(binned: BinnedSpikes, chain: Chain, ranges: np.ndarray) -> float:
+    """Against independent members. One over an e-value is a p-value."""
+    per_spike, totals = chain.terms(binned).per_spike.T, []
     for lengths in _BLOCK_LENGTHS:
         blocks = _busiest_blocks(binned, chain, split(ranges, lengths * chain.length))
-        spikes = tally(binned.recording, chain.units, blocks, chain.step)
-        logs = _block_evidence(spikes, per_spike)
-        totals += [np.logaddexp(np.log1p(-own), np.log(own) + logs).sum(0) for own in _OCCUPIED]
+        counts = counts_of(binned, blocks, chain.units, chain.step)
+        matrix, sizes = counts.dense[:, :-1].cpu().numpy().T, np.diff(counts.firsts)
+        logs = np.empty((len(sizes), len(chain.units)))
+        for size in np.unique(sizes):
+            steps = counts.firsts[:-1][sizes == size, None] + np.arange(size)
+            logs[sizes == size] = block_log_e_values(matrix[:, steps], per_spike)
+        totals += [
+            np.log1p(-p) * len(logs) + np.logaddexp(0, logs + np.log(p / (1 - p))).sum(0)
+            for p in _OCCUPIED
+        ]
     # Two coupled units are not a sequence, so the evidence must last without any one member.
-    return float(logsumexp(totals, 0).min() - np.log(len(totals)))
+    return float(np.logaddexp.reduce(totals).min() - np.log(len(totals)))
 
 
 def _busiest_blocks(binned: BinnedSpikes, chain: Chain, blocks: np.ndarray) -> np.ndarray:
@@ -53,73 +44,27 @@ def _busiest_blocks(binned: BinnedSpikes, chain: Chain, blocks: np.ndarray) -> n
     blocks = blocks[np.diff(blocks)[:, 0] > chain.step]
     if len(blocks) <= _MOST_BLOCKS:
         return blocks
-    spikes = tally(binned.recording, chain.units, blocks, chain.step)
-    busy = project(spikes, chain.spike_worth(binned)[:, None], binned.device)[:, 0]
-    busy = np.add.reduceat(busy, spikes.firsts[:-1]) / np.diff(spikes.firsts)
+    counts = counts_of(binned, blocks, chain.units, chain.step)
+    busy = counts.weighted_sum(chain.nats_per_spike(binned))
+    busy = np.add.reduceat(busy, counts.firsts[:-1]) / np.diff(counts.firsts)
     return blocks[np.sort(np.argsort(-busy, kind="stable")[:_MOST_BLOCKS])]
 
 
-def _block_evidence(spikes: Tally, per_spike: np.ndarray) -> np.ndarray:
+def block_log_e_values(counts: np.ndarray, per_spike: np.ndarray) -> np.ndarray:
     """(blocks, members): the log of each block's e-value if that member is left out.
 
-    `per_spike` has the last state first, so that it lies along the places where an event may end.
+    `counts` is (members, blocks, steps), and `per_spike` (members, states).
     """
-    (n_members, n_states), lengths = per_spike.shape, np.diff(spikes.firsts)
-    table, width = room(n_members, n_states), lengths.max(initial=0) + padded(n_states)
-    table[:, :n_states] = per_spike
-    means, scales = np.zeros((len(lengths), n_members)), np.zeros(len(lengths))
-    _multiply(
-        spikes.rows,
-        spikes.starts,
-        spikes.firsts,
-        table,
-        room(n_members, width),
-        room(2, width),
-        means,
-        scales,
-    )
-    answer: np.ndarray = np.log(means) + scales[:, None]
+    n_members, _, length = counts.shape
+    wrapped = np.zeros((n_members, -(-per_spike.shape[1] // length) * length), np.float32)
+    wrapped[:, : per_spike.shape[1]] = per_spike
+    kernel = rfft(wrapped.reshape(n_members, 1, -1, length).sum(2)).conj()
+    # Each member's log-likelihood of an event at each place is a circular cross-correlation.
+    logs = irfft(rfft(counts) * kernel, length)
+    odds = np.exp(np.maximum(logs - logs.max(2, keepdims=True), -60))
+    odds = odds * (_PARTICIPATION / odds.mean(2, keepdims=True)) + (1 - _PARTICIPATION)
+    together = np.log(odds).sum(0)
+    peak = together.max(1, keepdims=True)
+    means = (np.exp(np.maximum(together - peak, -60)) / odds).mean(2)
+    answer: np.ndarray = np.log(means).T + peak
     return answer
-
-
-@compiled
-def _multiply(
-    rows: np.ndarray, starts: np.ndarray, firsts: np.ndarray, per_spike: np.ndarray,
-    logs: np.ndarray, work: np.ndarray, means: np.ndarray, scales: np.ndarray,
-) -> None:  # fmt: skip
-    """Each e-value is its entry in `means` times the exponential of its block's scale."""
-    worth, odds, together, inside = tiled(per_spike), tiled(logs), tiled(work[0]), tiled(work[1])
-    for block in range(len(means)):
-        first, length = firsts[block], firsts[block + 1] - firsts[block]
-        for step in range(length):
-            for spike in range(starts[first + step], starts[first + step + 1]):
-                own = tiled(logs[rows[spike]][step:])
-                for tile in range(worth.shape[1]):
-                    own[tile] += worth[rows[spike], tile]
-        for place in range(work.shape[1]):
-            work[0, place] = work[1, place] = place < length
-        tiles, largest = -(-length // LANES), np.float32(1)
-        for row in range(len(odds)):
-            for place in range(length + per_spike.shape[1] - 1, length - 1, -1):
-                logs[row, place - length] += logs[row, place]
-                logs[row, place] = 0
-            own, top, summed = odds[row], spread(-np.inf), spread(0)
-            for tile in range(tiles):
-                top = larger(top, own[tile] + (1 - inside[tile]) * _NEVER)
-            best, top = highest(top), spread(0)
-            for tile in range(tiles):
-                own[tile] = (
-                    exp(larger((own[tile] - best) * inside[tile], _LEAST_LOG)) * inside[tile]
-                )
-                summed += own[tile]
-            gain = _STAKE * length / total(summed)
-            for tile in range(tiles):
-                own[tile] = own[tile] * gain + (1 - _STAKE)
-                together[tile] = only_above(together[tile] * own[tile] / largest, _NEGLIGIBLE)
-                top = larger(top, together[tile])
-            scales[block], largest = scales[block] + np.log(largest), highest(top)
-        for row in range(len(odds)):
-            summed = spread(0)
-            for tile in range(tiles):
-                summed, odds[row, tile] = summed + together[tile] / odds[row, tile], spread(0)
-            means[block, row] = total(summed) / length

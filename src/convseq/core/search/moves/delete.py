@@ -1,22 +1,28 @@
-"""Delete the chains without which the held-out likelihood is as good."""
+"""Delete the chains without which the cross-validated likelihood is as good."""
+
+from collections.abc import Iterable
 
 import numpy as np
 
-from convseq.core.hmm.em import LEAST_EVENTS, ChainStatistics, Model
-from convseq.core.search.objective import loss
+from convseq.core.hmm.em import Fit
+from convseq.core.hmm.events import LEAST_EVENTS
+from convseq.core.search.objective import Move, loss_without
 
 
-def delete(model: Model, spared: list[ChainStatistics] | None = None) -> bool:
-    """One at a time, weakest first, so that of two chains that do the same job one stays."""
-    strands, kept = model.strands, np.arange(len(model.strands))
+def deletions(fit: Fit, candidates: Iterable[int] | None = None) -> list[Move]:
+    """Weakest first. Each gain allows for those before, so that of two equal chains one stays."""
+    n_chains = len(fit.model.chains)
+    kept, moves = list(range(n_chains)), []
 
-    def standing(k: int) -> float:
-        enough = len(strands[k].spans) >= LEAST_EVENTS
-        return float(loss(model, k, kept).sum()) if enough else -np.inf
+    def gain(k: int) -> float:
+        enough = len(fit.path.spans[k]) >= LEAST_EVENTS
+        return -float(loss_without(fit, k, kept).sum()) if enough else np.inf
 
-    first = {k: standing(k) for k in range(len(strands)) if strands[k] not in (spared or [])}
-    for k in sorted(first, key=first.__getitem__):
-        if first[k] <= 0 and standing(k) <= 0:
-            kept = kept[kept != k]
-    model.set_strands([strands[k] for k in kept])
-    return len(kept) < len(strands)
+    alone = {k: gain(k) for k in (kept if candidates is None else candidates)}
+    for k in sorted(alone, key=lambda k: -alone[k]):
+        moves.append(
+            Move((k,), [], gain(k) if alone[k] >= 0 and len(kept) < n_chains else alone[k])
+        )
+        if moves[-1].gain >= 0:
+            kept.remove(k)
+    return moves

@@ -1,67 +1,62 @@
-"""Join two chains that are the first and second part of one sequence."""
+"""Join two chains that are the first and second part of one sequence.
+
+A rule decides, since the likelihood is about the same either way.
+"""
 
 import numpy as np
 
-from convseq.core.hmm.alignment import evened, mostly_seen
-from convseq.core.hmm.em import LEAST_EVENTS, Model
-from convseq.core.search import objective as measures
+from convseq.core.hmm.alignment import at_even_pace, mostly_seen, occupancy
+from convseq.core.hmm.em import Fit
+from convseq.core.hmm.events import LEAST_EVENTS
 from convseq.core.search.moves.boundaries import (
-    FOLLOWS,
+    COMPARABLE,
     LEAST_STATES,
     REACH,
-    room_for,
+    most_states,
+    pauses_in,
     strongest_start,
-    waits_in,
 )
+from convseq.core.search.objective import Move, background_log_likelihood
 
 
-def join(model: Model, bounded: bool, recut: bool = False) -> bool:
-    """Make one chain of two that nearly always follow each other, with no wait between.
+def joins(fit: Fit, bounded: bool, recut: bool = False) -> list[Move]:
+    """One chain for two that nearly always follow each other, with no pause between.
 
     Two that are too long for one chain meet wherever their proposals did. With `recut` they are
     cut anew, so that their strongest stretch stays whole.
     """
-    strands, counts = model.strands, model.counts
-    events = sorted((*span, k, e) for k, s in enumerate(strands) for e, span in enumerate(s.spans))
-    start, stop, chain, event = np.array(events, int).reshape(-1, 4).T
+    counts, times, sizes = fit.counts, fit.path.entry_times, list(map(len, fit.path.spans))
+    if len(sizes) < 2:
+        return []
+    spans = np.concatenate(fit.path.spans)
+    order = spans[:, 0].argsort()
+    (start, stop), chain = spans[order].T, np.arange(len(sizes)).repeat(sizes)[order]
+    event = order - np.cumsum([0, *sizes])[chain]
     adjoin = np.flatnonzero(
         (start[1:] - stop[:-1] <= REACH) & (np.diff(counts.range_of(start)) == 0)
     )
-    pairs = np.zeros((len(strands), len(strands)))
+    pairs = np.zeros((len(sizes), len(sizes)))
     np.add.at(pairs, (chain[adjoin], chain[adjoin + 1]), 1)
     np.fill_diagonal(pairs, 0)
-    sizes = np.bincount(chain, minlength=len(strands))
     share = pairs / np.maximum.outer(sizes, sizes).clip(1) * (pairs >= LEAST_EVENTS)
-    if share.max(initial=0) < FOLLOWS:
-        return False
-    gain = model.evidence - measures.background_evidence(model)
-    free, made = np.ones(len(strands), bool), {}
-    for a, b in sorted(np.argwhere(share >= FOLLOWS).tolist(), key=lambda ab: -share[*ab]):
-        if free[a] and free[b]:
-            own = adjoin[(chain[adjoin] == a) & (chain[adjoin + 1] == b)]
-            entry_times = evened(
-                np.c_[strands[a].entry_times[event[own]], strands[b].entry_times[event[own + 1]]]
-            )
-            (step, state, shares, _), size = counts.cells(entry_times), entry_times.shape[1] - 1
-            along = np.bincount(state, shares * gain[step], size)
-            room = room_for(entry_times, bounded)
-            if (recut or size <= room) and not waits_in(along, entry_times):
-                pieces = (
-                    [entry_times]
-                    if size <= room
-                    else _cut_around_strongest(entry_times, along, room)
-                )
-                made[a, b] = [model.strand_at(piece, strands[a], strands[b]) for piece in pieces]
-                free[[a, b]] = False
-    return model.exchange(made)
+    if share.max() < COMPARABLE:
+        return []
+
+    by_step = fit.posterior.log_likelihood - background_log_likelihood(fit)
+    moves = []
+    for a, b in sorted(np.argwhere(share >= COMPARABLE).tolist(), key=lambda ab: -share[*ab]):
+        first = adjoin[(chain[adjoin] == a) & (chain[adjoin + 1] == b)]
+        both = at_even_pace(np.hstack([times[a][event[first]], times[b][event[first + 1]]]))
+        cells, size = occupancy(both, len(counts)), both.shape[1] - 1
+        gain, most = cells.by_state(by_step[cells.steps], size), most_states(both, bounded)
+        if (recut or size <= most) and not pauses_in(gain, both):
+            moves.append(Move((a, b), [both] if size <= most else _recut(both, gain, most)))
+    return moves
 
 
-def _cut_around_strongest(entry_times: np.ndarray, gain: np.ndarray, room: int) -> list[np.ndarray]:
-    first = strongest_start(gain, room)
-    pieces = (
-        entry_times[:, : first + 1],
-        entry_times[:, first : first + room + 1],
-        entry_times[:, first + room :],
-    )
-    seen = [mostly_seen(piece) for piece in pieces if piece.shape[1] > LEAST_STATES]
-    return [piece for piece in seen if len(piece) >= LEAST_EVENTS]
+def _recut(entry_times: np.ndarray, gain: np.ndarray, most: int) -> list[np.ndarray]:
+    """The strongest stretch of `most` states, and what comes before and after it."""
+    first = strongest_start(gain, most)
+    cuts = slice(first + 1), slice(first, first + most + 1), slice(first + most, None)
+    parts = [mostly_seen(entry_times[:, cut]) for cut in cuts]
+    return [part for part in parts if part.shape[1] > LEAST_STATES and len(part) >= LEAST_EVENTS]

@@ -1,4 +1,4 @@
-"""Rough events from the convSeq loss, which weighs all units at once and not pair by pair."""
+"""Proposals from the convSeq loss, which weighs all units at once and not pair by pair."""
 
 import numpy as np
 import torch

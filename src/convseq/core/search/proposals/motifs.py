@@ -1,4 +1,4 @@
-"""Stretches of the recording that are much like several others.
+"""Proposals from motifs: stretches of the recording that are much like several others.
 
 Such a proposal belongs to one route from the start, which a unit's correlograms do not.
 """
@@ -6,37 +6,40 @@ Such a proposal belongs to one route from the start, which a unit's correlograms
 import numpy as np
 import torch
 
+from convseq.core.binned.components import principal_components
 from convseq.core.binned.counts import Counts
-from convseq.core.hmm.background import components
-from convseq.core.hmm.em import LEAST_EVENTS
+from convseq.core.hmm.events import LEAST_EVENTS
 from convseq.core.runtime.compiled import compiled
-from convseq.core.runtime.threads import each
+from convseq.core.runtime.devices import floats
+from convseq.core.runtime.threads import parallel_map
 
 _STEPS = 20  # in a stretch
 _QUERIES = 1000  # stretches for which matches are sought
-_BATCH = 125  # of them at a time, so that their likenesses stay in the cache
+_BATCH = 125  # of them at a time, so that their similarities stay in the cache
 _MATCHES, _LEADERS = 15, 5  # that start a chain, and that rank it
-_NEARLY = 0.75  # of the likeness of the last leader, which a match needs
-_LASTING = 0.7  # the share of a stretch's average that is left out of its likeness
+_NEARLY = 0.75  # of the similarity of the last leader, which a match needs
+_CENTRING = 0.7  # the share of a stretch's average that is left out of its similarity
 
 
-def motifs(counts: Counts, weight: np.ndarray, most: int, taken: np.ndarray) -> list[np.ndarray]:
-    """The entry_times of up to `most` sets of stretches, which hardly overlap each other or the
+def from_motifs(
+    counts: Counts, weight: np.ndarray, most: int, taken: np.ndarray
+) -> list[np.ndarray]:
+    """The entry times of up to `most` sets of stretches, which hardly overlap each other or the
     steps that are `taken`."""
     size = int(min(_STEPS, 0.85 * np.diff(counts.firsts).max())) // 2  # in pairs of steps
     if not most or size < 2 or len(counts) < 8 * size:
         return []
-    places, likeness = _matches(_shapes(counts, weight, size), size, counts.device)
+    places, similarity = _matches(_vectors(counts, weight, size), size, counts.device)
     places, size, used, found = 2 * places, 2 * size, taken.copy(), []
     for _ in range(most if len(places) else 0):
         before = np.append(0, used.cumsum())
         vacant = before[size:] - before[:-size] < size / 2
-        leading = likeness[:, : _LEADERS + 1] * vacant[places[:, : _LEADERS + 1]]
-        worth = leading.sum(1) * (leading[:, 0] > 0)
-        if worth[best := worth.argmax()] <= 0:
+        leading = similarity[:, : _LEADERS + 1] * vacant[places[:, : _LEADERS + 1]]
+        rank_by = leading.sum(1) * (leading[:, 0] > 0)
+        if rank_by[best := rank_by.argmax()] <= 0:
             break
-        least = max(_NEARLY * likeness[best, : _LEADERS + 1].min(), 0)
-        near = likeness[best] * vacant[places[best]] > least
+        least = max(_NEARLY * similarity[best, : _LEADERS + 1].min(), 0)
+        near = similarity[best] * vacant[places[best]] > least
         steps = np.sort(places[best, near][:_MATCHES])[:, None] + np.arange(size + 1)
         used[steps[:, :-1]] = True
         if len(steps) >= LEAST_EVENTS:
@@ -44,21 +47,21 @@ def motifs(counts: Counts, weight: np.ndarray, most: int, taken: np.ndarray) -> 
     return found
 
 
-def _shapes(counts: Counts, weight: np.ndarray, size: int) -> np.ndarray:
+def _vectors(counts: Counts, weight: np.ndarray, size: int) -> np.ndarray:
     """A vector for each stretch. Faint ones are short, and those that cross an edge are zero."""
-    pairs = counts.pooled(2) * (weight / 8)
-    smooth = 2 * pairs + np.float32(0.05)
+    pairs = counts.pooled(2).mul_(floats(weight / 8, counts.device))
+    smooth = (2 * pairs).add_(0.05)
     smooth[1:] += pairs[:-1]
     smooth[:-1] += pairs[1:]
-    flat = components(np.sqrt(smooth, out=smooth))
+    flat = principal_components(smooth.sqrt_()).cpu().numpy()
     count = len(flat) - size + 1
     lagged = [flat[lag : lag + count] for lag in range(1, size, 2)]
-    lasting = _LASTING / len(lagged) * sum(lagged)
-    shapes = np.concatenate([own - lasting for own in lagged], 1)
+    mean = _CENTRING / len(lagged) * sum(lagged)
+    vectors = np.concatenate([part - mean for part in lagged], 1)
     owner = counts.range_of(2 * np.arange(count)[:, None] + np.array([0, 2 * size - 1]))
-    norm = _norms(shapes)
-    shapes *= ((owner[:, 0] == owner[:, 1]) / (norm + 0.3 * np.median(norm) + 1e-9))[:, None]
-    return shapes
+    norm = _norms(vectors)
+    vectors *= ((owner[:, 0] == owner[:, 1]) / (norm + 0.3 * np.median(norm) + 1e-9))[:, None]
+    return vectors
 
 
 def _norms(rows: np.ndarray) -> np.ndarray:
@@ -66,10 +69,10 @@ def _norms(rows: np.ndarray) -> np.ndarray:
     return answer
 
 
-def _matches(shapes: np.ndarray, size: int, device: torch.device) -> tuple[np.ndarray, np.ndarray]:
-    """For some stretches, their own place and those of their best matches, with the likenesses."""
+def _matches(vectors: np.ndarray, size: int, device: torch.device) -> tuple[np.ndarray, np.ndarray]:
+    """For some stretches, their place and those of their best matches, with the similarities."""
     # The norms are squeezed towards 1, and this undoes that: busy stretches are asked about more.
-    norm = _norms(shapes).astype(float)
+    norm = _norms(vectors).astype(float)
     odds, rng = (norm / (1.001 - norm)) ** 2, np.random.default_rng(0)
     if not (count := min(_QUERIES, int(np.count_nonzero(odds)) * 2 // 3)):
         return np.empty((0, 1), int), np.empty((0, 1))
@@ -77,47 +80,47 @@ def _matches(shapes: np.ndarray, size: int, device: torch.device) -> tuple[np.nd
         rng.choice(len(odds), count, replace=False, p=odds / odds.sum()),
         max(size // 2, 1),
     )
-    shapes = np.pad(shapes, ((0, -len(shapes) % pool), (0, 0)))
-    on_device = torch.as_tensor(shapes, device=device)
+    vectors = np.pad(vectors, ((0, -len(vectors) % pool), (0, 0)))
+    on_device = torch.as_tensor(vectors, device=device)
 
     def answer(asked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if device.type == "cpu":  # NumPy's library is the faster on some processors
-            likeness = shapes @ shapes[asked].T
+            similarity = vectors @ vectors[asked].T
         else:
-            likeness = (on_device @ on_device[asked].T).cpu().numpy()
+            similarity = (on_device @ on_device[asked].T).cpu().numpy()
         itself = np.clip(asked + np.arange(-size, size)[:, None], 0, len(odds) - 1)
-        likeness[itself, np.arange(len(asked))] = 0
-        return _peaks(likeness.reshape(-1, pool, len(asked)))
+        similarity[itself, np.arange(len(asked))] = 0
+        return _peaks(similarity.reshape(-1, pool, len(asked)))
 
-    parts = each(answer, np.split(queries, range(_BATCH, count, _BATCH)))
+    parts = parallel_map(answer, np.split(queries, range(_BATCH, count, _BATCH)))
     found, values = map(np.concatenate, zip(*parts, strict=True))
     return np.c_[queries, np.minimum(found, len(odds) - 1)], np.c_[values[:, 0], values]
 
 
-def _peaks(likeness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _peaks(similarity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of (pools, places, queries), each query's highest local maxima, and their heights."""
-    tops, shape = likeness.max(1), (likeness.shape[2], min(3 * _MATCHES, len(likeness)))
+    tops, shape = similarity.max(1), (similarity.shape[2], min(3 * _MATCHES, len(similarity)))
     places, heights = np.zeros(shape, np.int64), np.zeros(shape, np.float32)
-    _rank_peaks(likeness, tops, places, heights)
+    _rank_peaks(similarity, tops, places, heights)
     return places, heights
 
 
 @compiled
 def _rank_peaks(
-    likeness: np.ndarray, tops: np.ndarray, places: np.ndarray, heights: np.ndarray
+    similarity: np.ndarray, tops: np.ndarray, places: np.ndarray, heights: np.ndarray
 ) -> None:
     """A peak is as high as the two pools on each side. Each is inserted in its query's ranking."""
-    n_pools, size, n_queries = likeness.shape
+    n_pools, size, n_queries = similarity.shape
     for pool in range(n_pools):
-        a, b, own = tops[max(pool - 2, 0)], tops[max(pool - 1, 0)], tops[pool]
+        a, b, level = tops[max(pool - 2, 0)], tops[max(pool - 1, 0)], tops[pool]
         c, d = tops[min(pool + 1, n_pools - 1)], tops[min(pool + 2, n_pools - 1)]
         for query in range(n_queries):
-            top, rank, place = own[query], heights.shape[1] - 1, 0
+            top, rank, place = level[query], heights.shape[1] - 1, 0
             if (top <= heights[query, rank]) | (top < max(a[query], b[query], c[query], d[query])):
                 continue
             while rank and heights[query, rank - 1] < top:
                 heights[query, rank] = heights[query, rank - 1]
                 places[query, rank], rank = places[query, rank - 1], rank - 1
-            while likeness[pool, place, query] < top:
+            while similarity[pool, place, query] < top:
                 place += 1
             heights[query, rank], places[query, rank] = top, pool * size + place

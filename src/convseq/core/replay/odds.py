@@ -1,15 +1,14 @@
-"""Read bursts for one fitted sequence, at other speeds than its own."""
+"""Which bursts are scored for one fitted sequence, and its units' odds of each place."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from convseq.core.binned.ranges import Recording, spikes_within
-from convseq.core.hmm.chain import resampled
-from convseq.core.replay.sweeps import FINE, PLACES, Bursts, Sweeps, sweeps
+from convseq.core.binned.recording import Recording
+from convseq.core.hmm.chain import Template, resampled
+from convseq.core.replay.score import FINE, PLACES, Bursts
 from convseq.core.replay.trajectory import passing_steps
 from convseq.core.runtime.threads import checkpoint
-from convseq.core.stats.latency import Template
 
 _LEAST_UNITS = 5  # fewer have too few orders for any to be rare
 _STRAY = 0.7  # the share of a burst's spikes that are taken to belong to no sweep
@@ -24,15 +23,15 @@ def step_of(length: float, speeds: np.ndarray) -> float:
 
 
 @dataclass(frozen=True)
-class Reader:
+class ScoredBursts:
     """The bursts that have enough of a sequence's units, and what each unit's spikes say.
 
-    `scored` are those bursts' indices among all, and `odds` is (units, places).
+    `indices` are those bursts' indices among all, and `odds` is (units, places).
     """
 
     template: Template
     speeds: np.ndarray
-    scored: np.ndarray
+    indices: np.ndarray
     bursts: Bursts
     odds: np.ndarray
 
@@ -44,19 +43,16 @@ class Reader:
     def strength(self) -> np.ndarray:
         """Each burst's spikes, relative to those of a typical event of the fit."""
         spikes = np.diff(self.bursts.starts[self.bursts.firsts])
-        answer: np.ndarray = spikes * self.template.pace / self.template.chain.bumps.sum()
+        answer: np.ndarray = spikes * self.template.pace / self.template.chain.fields.sum()
         return answer
 
-    def shuffled(self, rng: np.random.Generator) -> "Reader":
-        """With the units' names dealt anew, alike in all bursts."""
+    def shuffled(self, rng: np.random.Generator) -> "ScoredBursts":
+        """With the units' names permuted, alike in all bursts."""
         return replace(self, odds=rng.permutation(self.odds))
 
     @property
     def paces(self) -> np.ndarray:
         return self.speeds * PLACES / self.template.length
-
-    def read(self, enough: int, rng: np.random.Generator, share: float) -> Sweeps:
-        return sweeps(self.bursts, self.odds, self.paces, enough, rng, share)
 
     def passing(self, burst: int, forward: bool, phases: np.ndarray) -> np.ndarray:
         """Bins into a burst at which its path passes each phase; NaN where it does not."""
@@ -65,41 +61,41 @@ class Reader:
         step = max(step_of(template.length, self.speeds), 1)
         place, edges = template.chain.length / PLACES, starts[firsts[burst] : firsts[burst + 1] + 1]
         logs = np.log(self.odds[units[firsts[burst] : firsts[burst + 1]]])
-        worth = logs.reshape(-1, PLACES, FINE).mean(2) / np.sqrt(np.diff(edges))[:, None]
+        per_spike = logs.reshape(-1, PLACES, FINE).mean(2) / np.sqrt(np.diff(edges))[:, None]
         nats = np.zeros((int(np.ceil(lengths[burst] / step)), PLACES))
         steps = (times[edges[0] : edges[-1]] / step).astype(np.int64)
-        np.add.at(nats, steps, np.repeat(worth, np.diff(edges), axis=0))
+        np.add.at(nats, steps, np.repeat(per_spike, np.diff(edges), axis=0))
         paces = self.paces[(self.speeds > 0) == forward] * step
         marks = (template.onset + phases * template.duration) / place - 0.5
         answer: np.ndarray = np.minimum(passing_steps(nats, paces, marks) * step, lengths[burst])
         return answer
 
 
-def reader_of(
+def scored_bursts(
     recording: Recording,
     n_spikes: np.ndarray,
     template: Template,
     speeds: np.ndarray,
     spans: np.ndarray,
-) -> Reader:
+) -> ScoredBursts:
     """Choose the units to read. `n_spikes` are each unit's in the whole source."""
     chain = template.chain
     fields = resampled(chain.excess, np.linspace(0, chain.n_states, PLACES * FINE + 1))
     fields -= np.minimum(fields.min(1, keepdims=True), 0)
-    row, span, time = spikes_within(recording, chain.units, spans)
+    row, span, time = recording.spikes_within(chain.units, spans)
     odds = _odds(fields, n_spikes[chain.units] + 1.0)
-    telling = (odds * np.log(odds)).mean(1) > _LEAST_NATS
+    informative = (odds * np.log(odds)).mean(1) > _LEAST_NATS
 
     keys = span * len(fields) + row
-    active = np.bincount(np.unique(keys[telling[row]]) // len(fields), minlength=len(spans))
-    scored = np.flatnonzero(active >= min(_LEAST_UNITS, max(telling.sum(), 1)))
-    kept = np.flatnonzero(telling[row] & np.isin(span, scored))
+    active = np.bincount(np.unique(keys[informative[row]]) // len(fields), minlength=len(spans))
+    scored = np.flatnonzero(active >= min(_LEAST_UNITS, max(informative.sum(), 1)))
+    kept = np.flatnonzero(informative[row] & np.isin(span, scored))
     kept = kept[np.argsort(keys[kept], kind="stable")]
     trains, starts = np.unique(keys[kept], return_index=True)
     lengths, firsts = np.diff(spans[scored])[:, 0], np.r_[0, active[scored].cumsum()]
-    units, starts = (telling.cumsum() - 1)[trains % len(fields)], np.r_[starts, len(kept)]
+    units, starts = (informative.cumsum() - 1)[trains % len(fields)], np.r_[starts, len(kept)]
     bursts = Bursts(lengths.astype(np.float64), firsts, units, starts, time[kept])
-    return Reader(template, speeds, scored, bursts, odds[telling])
+    return ScoredBursts(template, speeds, scored, bursts, odds[informative])
 
 
 def _odds(fields: np.ndarray, spikes: np.ndarray) -> np.ndarray:

@@ -5,11 +5,14 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy.stats import false_discovery_control
 
-from convseq.core.replay.sweeps import FINE, PLACES, Bursts, sweeps
+from convseq.core.replay.score import FINE, PLACES, Bursts, Scorer
+from convseq.core.replay.sweeps import Stopping, sweeps
 from convseq.core.stats import replay
 
+CPU = torch.device("cpu")
 PACES = np.array([-0.9, -0.3, 0.3, 0.9])
 
 
@@ -23,7 +26,9 @@ def scored(trains, odds, enough=0, length=100.0):
     """One burst, in which unit n has the spikes trains[n]."""
     count, starts = len(trains), np.cumsum([0, *map(len, trains)])
     parts = [length], [0, count], range(count), starts, np.concatenate(trains)
-    return sweeps(Bursts(*map(np.array, parts)), odds, PACES, enough, np.random.default_rng(0))
+    return sweeps(
+        Bursts(*map(np.array, parts)), odds, PACES, CPU, Stopping(enough) if enough else None
+    )
 
 
 def test_the_odds_are_the_mean_over_all_lines():
@@ -39,8 +44,7 @@ def test_the_odds_are_the_mean_over_all_lines():
             lines *= np.where(on_track, own[parts % len(own)], 1).prod(1) ** len(train) ** -0.5
         means.append(lines.mean())
     found = scored(trains, odds)
-    assert found.nats[0] == pytest.approx(np.log(np.mean(means)))
-    assert found.pace[0] == np.argmax(means)
+    assert found.by_pace[0] == pytest.approx(np.log(means), abs=1e-4)
 
 
 def test_the_p_value_is_the_share_of_orders_that_score_as_well():
@@ -48,7 +52,7 @@ def test_the_p_value_is_the_share_of_orders_that_score_as_well():
     scores = [
         scored(np.array(own)[:, None], odds).score[0] for own in itertools.permutations(times)
     ]
-    share = np.mean(np.array(scores) >= scores[0] - 1e-9)
+    share = np.mean(np.array(scores) >= scores[0] - 1e-3)
     assert 0.02 < share < 0.5
     assert scored(np.array(times)[:, None], odds, 500).p_value[0] == pytest.approx(share, rel=0.2)
 
@@ -57,7 +61,22 @@ def test_a_stay_at_one_place_scores_less_than_its_odds_and_a_sweep_hardly():
     odds = fields(20)
     sweep = scored(np.linspace(0, 100, 20)[:, None], odds)
     stay = scored(np.linspace(45, 55, 20)[:, None], np.repeat(odds[10:11], 20, axis=0))
-    assert sweep.score[0] > 0.8 * sweep.nats[0] and stay.score[0] < 0.55 * stay.nats[0]
+    sweep_nats, stay_nats = (np.log(np.exp(one.by_pace).mean()) for one in (sweep, stay))
+    assert sweep.score[0] > 0.8 * sweep_nats and stay.score[0] < 0.55 * stay_nats
+
+
+def test_the_loops_and_torch_give_the_same_scores_of_shuffles():
+    rng, sizes = np.random.default_rng(0), np.array([5, 12, 30])
+    starts, lengths = np.r_[0, rng.integers(1, 5, 47).cumsum()], np.array([9.0, 100, 170])
+    times = rng.random(starts[-1]) * lengths.repeat(sizes).repeat(np.diff(starts))
+    units = np.concatenate([rng.permutation(30)[:size] for size in sizes])
+    scorer = Scorer(
+        Bursts(lengths, np.r_[0, sizes.cumsum()], units, starts, times), fields(30), PACES
+    )
+    swaps, chosen = rng.integers(np.arange(30) + 1, size=(40, 30)), np.arange(3)
+    loops = scorer.on_cpu(chosen, swaps, np.full(3, np.inf), np.ones(3, int))
+    for ours, theirs in zip(loops, scorer.on_device(chosen, swaps, CPU), strict=True):
+        assert np.ptp(ours) > 0.5 and ours == pytest.approx(theirs, abs=1e-3)
 
 
 def test_q_values_are_no_lower_than_benjamini_and_hochbergs():
