@@ -8,8 +8,8 @@ import numpy as np
 from convseq.core.binned.holdout import MIN_WINDOWS, n_windows
 from convseq.core.binned.recording import Recording
 from convseq.core.hmm.chain import MIN_MEMBERS, Chain, Template, resampled
-from convseq.core.search.fit import Sequence
 from convseq.core.search.proposals.correlograms import triggers_of
+from convseq.core.search.sequences import Sequence
 from convseq.data.alignment import StoredChain
 from convseq.data.nesting import containers
 from convseq.data.options import Options

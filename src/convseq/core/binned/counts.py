@@ -140,7 +140,8 @@ def counts_of(
     sizes = np.ones(firsts[-1], np.int32)
     _fill_rows(*where, sizes, np.empty(0, np.int32), np.empty(0, np.float32))
     starts = np.append(np.int32(0), sizes.cumsum(dtype=np.int32))
-    columns, values = np.full(starts[-1], len(units), np.int32), np.ones(starts[-1], np.float32)
+    columns = np.full(starts[-1], len(units), np.int32)
+    values = np.ones(starts[-1], np.float32)
     _fill_rows(*where, starts[:-1].copy(), columns, values)
     mean = (binned.rate[units] * step).astype(np.float32)
     return Counts(

@@ -49,13 +49,16 @@ class BagKernel:
         self._pieces = []
         for start in range(0, self._length, size):
             # A piece's own time has room for its spikes' reach on both sides.
-            own, length = (
-                slice(*np.searchsorted(time, [start, start + size])),
-                min(size, self._length - start) + 2 * width,
-            )
-            weights = None if weight is None else weight[own]
+            spikes = slice(*np.searchsorted(time, [start, start + size]))
+            length = min(size, self._length - start) + 2 * width
+            weights = None if weight is None else weight[spikes]
             piece = _Piece(
-                unit[own], time[own] - start + width, weights, (n_units, length), width, device
+                unit[spikes],
+                time[spikes] - start + width,
+                weights,
+                (n_units, length),
+                width,
+                device,
             )
             self._pieces.append((slice(start, start + length), piece))
 
@@ -74,8 +77,8 @@ class BagKernel:
         groups = pad(upstream, (self._width, self._width)).split(self._group)
         return torch.cat(
             [
-                reduce(torch.add, (p.gather(own[:, place]) for place, p in self._pieces))
-                for own in groups
+                reduce(torch.add, (p.gather(group[:, place]) for place, p in self._pieces))
+                for group in groups
             ]
         )
 

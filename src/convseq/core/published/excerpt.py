@@ -56,9 +56,9 @@ def cut(recording: Recording, ranges: np.ndarray, gap: int) -> Excerpt:
     shifts, n_units = slots[:-1] - ranges[:, 0], recording.n_units
     limits, keys = ranges.astype(recording.bins.dtype), []
     for unit, (first, last) in enumerate(pairwise(recording.offsets)):
-        own = recording.bins[first:last]
-        index, piece = ragged_range(*np.searchsorted(own, limits).T)
-        keys.append((own[index] + shifts[piece]) * n_units + unit)
+        train = recording.bins[first:last]
+        index, piece = ragged_range(*np.searchsorted(train, limits).T)
+        keys.append((train[index] + shifts[piece]) * n_units + unit)
     time, units = np.divmod(np.sort(np.concatenate(keys)), n_units)
     pieces = np.c_[slots[:-1], slots[:-1] + sizes]
     return Excerpt(units, time, n_units, int(slots[-1]), pieces, ranges[:, 0])

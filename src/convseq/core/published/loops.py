@@ -100,8 +100,8 @@ class LoopKernel:
     def _for_each(self, work: Callable[[int], None], count: int) -> None:
         """Each filter is summed by one thread, so the answer does not depend on their number."""
 
-        def some(own: slice) -> None:
-            for k in range(count)[own]:
+        def some(filters: slice) -> None:
+            for k in range(count)[filters]:
                 work(k)
 
         parallel_slices(some, count, count * len(self._time) * self._span // _WORTH_A_CORE)

@@ -53,7 +53,8 @@ def fit_published(
         tops = max_pool1d(responses[None], 2 * (width // 2) + 1, 1, width // 2)[0]
         return bool((((responses == tops) & (responses >= level)).sum(1) >= wanted).all())
 
-    steps, rate = runner.counting(how.steps, "Fitting"), settings.learning_rate or LEARNING_RATE
+    steps = runner.counting(how.steps, "Fitting")
+    rate = settings.learning_rate or LEARNING_RATE
     loss = optimise(filters, respond, objective, steps, rate, enough_peaks)
     with torch.no_grad():
         progress = 1.0 if len(loss) == how.steps else len(loss) / how.steps

@@ -22,7 +22,10 @@ def add_slices(
         while first + 4 <= last:
             a, b = source[places[first] :], source[places[first + 1] :]
             c, d = source[places[first + 2] :], source[places[first + 3] :]
-            p, q, r, s = weights[first], weights[first + 1], weights[first + 2], weights[first + 3]
+            p = weights[first]
+            q = weights[first + 1]
+            r = weights[first + 2]
+            s = weights[first + 3]
             for j in range(span):
                 target[j] += (p * a[j] + q * b[j]) + (r * c[j] + s * d[j])
             first += 4

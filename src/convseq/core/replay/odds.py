@@ -59,7 +59,8 @@ class ScoredBursts:
         checkpoint()
         template, (lengths, firsts, units, starts, times) = self.template, self.bursts
         step = max(step_of(template.length, self.speeds), 1)
-        place, edges = template.chain.length / PLACES, starts[firsts[burst] : firsts[burst + 1] + 1]
+        place = template.chain.length / PLACES
+        edges = starts[firsts[burst] : firsts[burst + 1] + 1]
         logs = np.log(self.odds[units[firsts[burst] : firsts[burst + 1]]])
         per_spike = logs.reshape(-1, PLACES, FINE).mean(2) / np.sqrt(np.diff(edges))[:, None]
         nats = np.zeros((int(np.ceil(lengths[burst] / step)), PLACES))

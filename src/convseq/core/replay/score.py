@@ -83,10 +83,8 @@ class Scorer:
             size = max(_BATCH_CELLS // (len(weights) * len(self.paces) * PLACES), 1)
             length, parts = self.bursts.lengths[burst], []
             for spikes in zip(times.split(size), rows.split(size), strict=True):
-                sweeps, stays = (
-                    self._sweeps(*spikes, weights, length),
-                    self._stays(*spikes, weights, length),
-                )
+                sweeps = self._sweeps(*spikes, weights, length)
+                stays = self._stays(*spikes, weights, length)
                 null = torch.logaddexp(0 * stays, stays + np.log(_STAY_ODDS)) - np.log1p(_STAY_ODDS)
                 parts.append(sweeps.logsumexp(1) - np.log(len(self.paces)) - null)
             scores.append(torch.cat(parts))
@@ -98,12 +96,11 @@ class Scorer:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The (shuffles, spikes) times and first rows of fields, and each spike's weight."""
         lengths, firsts, units, starts, times = self.bursts
-        trains, edges = (
-            slice(*firsts[burst : burst + 2]),
-            starts[firsts[burst] : firsts[burst + 1] + 1],
-        )
+        trains = slice(*firsts[burst : burst + 2])
+        edges = starts[firsts[burst] : firsts[burst + 1] + 1]
         counts, centres = np.diff(edges), self.centres[trains]
-        partners, draws = np.zeros((len(swaps), len(counts)), np.int64), np.arange(len(swaps))
+        partners = np.zeros((len(swaps), len(counts)), np.int64)
+        draws = np.arange(len(swaps))
         for n, others in enumerate(swaps.T[: len(counts)]):
             partners[:, n] = partners[draws, others]
             partners[draws, others] = n

@@ -77,7 +77,9 @@ def _p_values(
     swaps: np.ndarray, enough: int,
 ) -> np.ndarray:  # fmt: skip
     """Besag and Clifford's sequential Monte Carlo test."""
-    p_values, beaten, bars = np.ones(len(chosen)), np.zeros(len(chosen), np.int64), observed - _TIE
+    p_values = np.ones(len(chosen))
+    beaten = np.zeros(len(chosen), np.int64)
+    bars = observed - _TIE
     active, drawn = np.arange(len(chosen)), np.empty((len(chosen), 0))
     for some in _batches(swaps, _ROUND):
         checkpoint(0)

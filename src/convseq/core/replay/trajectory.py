@@ -41,11 +41,9 @@ def _posterior(nats: np.ndarray, paces: np.ndarray) -> np.ndarray:
     within = np.einsum("ab,bij->aibj", switches, moves).reshape(n_paces * n_places, -1)
 
     matrix = np.pad(within, 1)
-    matrix[0, 1:-1], matrix[1:-1, -1], matrix[[0, -1], [0, -1]] = (
-        1 / len(within),
-        1 - within.sum(1),
-        1,
-    )
+    matrix[0, 1:-1] = 1 / len(within)
+    matrix[1:-1, -1] = 1 - within.sum(1)
+    matrix[[0, -1], [0, -1]] = 1
     log_p = np.pad(np.tile(nats, n_paces), ((0, 0), (1, 1)))
     # No state is quite out of reach, which keeps the recursion within range.
     logs, steps, initial = map(torch.from_numpy, (log_p, matrix + 1e-200, matrix[:1]))

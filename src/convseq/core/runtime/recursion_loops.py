@@ -54,7 +54,8 @@ def forward_backward(
     )
     outward[:-1, :n_blocks], inward[:-1, :n_blocks] = links, links.T
 
-    (peak, scale), inverse = np.ones((2, n_steps), np.float32), np.zeros(n_alphas, np.float32)
+    (peak, scale) = np.ones((2, n_steps), np.float32)
+    inverse = np.zeros(n_alphas, np.float32)
     _exponentiate(log_p, least_log, p, peak)
     shared = p, pieces, offsets.astype(np.uint32), moves, by_state, by_block, alpha, inverse
     _forward(*shared, outward[:-1], priors, scale)
@@ -106,7 +107,10 @@ def _forward(
             for b in range(len(links)):
                 by_state[0, offsets[b]] = by_block[0, b]
 
-            lower, mass, factor, is_first = full(0), full(0), inverse[before], t == pieces[piece, 0]
+            lower = full(0)
+            mass = full(0)
+            factor = inverse[before]
+            is_first = t == pieces[piece, 0]
             for v in range(p.shape[1] // WIDTH):
                 same = load(alpha, before, v)
                 prior = same * load(moves, 0, v) + shifted(lower, same, -1) * load(moves, 1, v)
@@ -130,7 +134,10 @@ def _backward(
     """`inward` and `link_pairs` are (to, from). `by_state[2]` is the next step's p beta / c."""
     end = len(alpha)
     for piece in range(len(pieces) - 1, -1, -1):
-        first, last, stop, jump = pieces[piece, 1], pieces[piece, 2], pieces[piece, 3], full(0)
+        first = pieces[piece, 1]
+        last = pieces[piece, 2]
+        stop = pieces[piece, 3]
+        jump = full(0)
         # The step before the first that is kept only counts the transitions into that.
         for t in range(stop - 1, max(first - 1, pieces[piece, 0]) - 1, -1):
             row, is_last, is_kept = end - (stop - t), t == stop - 1, first <= t < last
@@ -192,6 +199,8 @@ def _fill_entries(
             bits = above(load(matrix, row, v), least)
             while bits:
                 column, bits = WIDTH * v + lowest_bit(bits), bits & (bits - 1)
-                rows[count], columns[count], values[count] = row, column, matrix[row, column]
+                rows[count] = row
+                columns[count] = column
+                values[count] = matrix[row, column]
                 count += column < n_columns and count + 1 < len(rows)
     return count

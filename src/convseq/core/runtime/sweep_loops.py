@@ -20,10 +20,8 @@ def scores(
     swaps: np.ndarray, bars: np.ndarray, wanted: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
     """See `Scorer.on_cpu`."""
-    lengths, (sweep_rows, stay_rows, paces, hop, longest, stay_odds) = (
-        bursts[0][chosen, None],
-        model,
-    )
+    lengths = bursts[0][chosen, None]
+    (sweep_rows, stay_rows, paces, hop, longest, stay_odds) = model
     if sweep_rows.shape[1] != _PLACES:  # the loops check no bounds
         raise ValueError(f"The loops need {_PLACES} places.")
     n_lines = _PLACES + (np.abs(paces) * lengths).astype(np.int64) + 1

@@ -64,7 +64,8 @@ def _candidates(binned: BinnedSpikes, chains: list[Chain]) -> list[Events]:
     model = _with_fixed(fit_background(counts, binned.weight[units]), chains, units, counts.mean)
     model = em(reweighted(em(model, counts, 2)), counts).model
 
-    parameters, longest = maximise(model, counts.device), max(chains, key=lambda one: one.length)
+    parameters = maximise(model, counts.device)
+    longest = max(chains, key=lambda chain: chain.length)
     # The other chains' units, with no excess, add nothing to a score.
     terms = [chain.over(units).terms(binned) for chain in chains]
     parts: list[list[Events]] = [[] for _ in chains]

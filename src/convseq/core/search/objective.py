@@ -71,10 +71,8 @@ def log_likelihood_ratio(
     if not len(spans):
         return np.empty(0)
     start, stop = fit.counts.within_ranges(spans + np.array([-_SLACK, _SLACK])).T
-    emission, lengths = (
-        fit.counts.times(fit.parameters.table, ragged_range(start, stop)[0]),
-        stop - start,
-    )
+    emission = fit.counts.times(fit.parameters.table, ragged_range(start, stop)[0])
+    lengths = stop - start
     offsets = fit.parameters.transitions.offsets
 
     def with_only(kept: list[int]) -> np.ndarray:

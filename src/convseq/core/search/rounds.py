@@ -73,7 +73,10 @@ class Search(NamedTuple):
         binned, epochs = self.binned, self.binned.recording.epochs
         thirds, sample = training_and_test_sets(binned), even_sample(binned, epochs)
         is_sampled = sample is not epochs
-        model, residual, found, loss = None, binned, dict[int, Finding](), np.empty(0, np.float32)
+        model = None
+        residual = binned
+        found = dict[int, Finding]()
+        loss = np.empty(0, np.float32)
         tested: Callable[[], list[Finding]] = list
         for turn in count():
             training, test = thirds[turn % len(thirds)]
@@ -93,7 +96,7 @@ class Search(NamedTuple):
 
             n_before = len(found)
             if passed:
-                known += [clear_events(binned, one, RARE_EVENTS) for one in passed if is_sampled]
+                known += [clear_events(binned, new, RARE_EVENTS) for new in passed if is_sampled]
                 fit = improve(grown, counts_around(binned, sample, epochs, known), self.bounded)
                 model, found = fit.model, select(binned, fit, sample)
                 tested = partial(with_order_and_members, binned, fit, sample, found)

@@ -73,9 +73,13 @@ def select(binned: BinnedSpikes, fit: Fit, sample: np.ndarray) -> dict[int, Find
     fitted = _findings(binned, fit, sample)
     outdone = _outdone_by_unordered_states(fit)
     # Such states also outdo a burst, by telling large ones from small, whatever its order.
-    found = {k: one for k, one in fitted.items() if not outdone[k] or _is_burst(one.chain)}
+    found = {
+        k: finding for k, finding in fitted.items() if not outdone[k] or _is_burst(finding.chain)
+    }
     if len(found) > 1:
-        agreement = split_half_agreement(binned, fit, {k: one.chain for k, one in found.items()})
+        agreement = split_half_agreement(
+            binned, fit, {k: finding.chain for k, finding in found.items()}
+        )
         found = dict(compress(found.items(), _stand_out(binned, list(found.values()), agreement)))
 
     # Those rules can pass one direction of a reversible process by luck, and fail the other.
@@ -83,7 +87,11 @@ def select(binned: BinnedSpikes, fit: Fit, sample: np.ndarray) -> dict[int, Find
         comparable = fitted[k].nats > _COMPARABLE * fitted[j].nats
         return comparable and direction_cosine(fit, k, j) < _REVERSED
 
-    return {k: one for k, one in fitted.items() if k in found or any(reverses(k, j) for j in found)}
+    return {
+        k: finding
+        for k, finding in fitted.items()
+        if k in found or any(reverses(k, j) for j in found)
+    }
 
 
 def _findings(binned: BinnedSpikes, fit: Fit, sample: np.ndarray) -> dict[int, Finding]:
@@ -132,9 +140,12 @@ def _stand_out(binned: BinnedSpikes, found: list[Finding], agreement: np.ndarray
     What an inexact fit leaves of strong sequences makes small chains of the same units. Two
     sequences that run at once make a variant of one of them.
     """
-    shares = overlaps(binned, [one.chain for one in found])
+    shares = overlaps(binned, [finding.chain for finding in found])
     nats, order, counts, scores = np.array(
-        [(one.nats, one.order_share, len(one.events), one.events.score.mean()) for one in found]
+        [
+            (finding.nats, finding.order_share, len(finding.events), finding.events.score.mean())
+            for finding in found
+        ]
     ).T
     # This grows with the root of the events, so that a rare route is not lost.
     strength = agreement**2 * np.sqrt(order * scores * nats)
@@ -169,7 +180,9 @@ def extrapolated_score(events: Events, sample: np.ndarray, ranges: np.ndarray) -
 
 def without(binned: BinnedSpikes, found: list[Finding]) -> BinnedSpikes:
     """The spikes less those of the findings' events."""
-    return residual_spikes(binned, [one.chain for one in found], [one.events for one in found])
+    return residual_spikes(
+        binned, [finding.chain for finding in found], [finding.events for finding in found]
+    )
 
 
 def without_others(binned: BinnedSpikes, found: list[Finding], kept: Finding) -> BinnedSpikes:

@@ -24,9 +24,7 @@ FEW_STATES = 7  # a chain with fewer is too coarse to time its events well
 _RATIO = 3.0  # between the windows that are probed, at most
 _PROBE_SHARE = 0.215  # of the time that a search fits
 _PROBE_CHAINS = 10
-_GAIN_PER_ORDER = (
-    3  # times what it owes to its order; a chain gains the rest by telling states apart
-)
+_GAIN_PER_ORDER = 3  # times what it owes to order; a chain gains the rest by telling states apart
 _HALF_ORDER = 14.0  # nats per event, at which a chain's gain counts half
 _WORTH_A_SEARCH = 50.0  # nats
 _FAINTEST = 0.4  # of the best window's gain, for faster sequences of the same units
@@ -62,11 +60,11 @@ class Probe(NamedTuple):
 _Found = TypeVar("_Found", Finding, Probe)
 
 
-def probe(recording: Recording, device: str, width: int) -> list[Probe]:
+def probe_window(recording: Recording, device: str, width: int) -> list[Probe]:
     """The ordered chains that one round of proposals finds in a small sample."""
     binned, epochs = binned_spikes(recording, width, device), recording.epochs
     sample = even_sample(binned, epochs, _PROBE_SHARE)
-    starts = [one.events for one in from_correlograms(binned, epochs, 0, _PROBE_CHAINS // 3)]
+    starts = [rough.events for rough in from_correlograms(binned, epochs, 0, _PROBE_CHAINS // 3)]
     counts = counts_around(binned, sample, epochs, starts)
     fit = with_proposals(fit_background(counts, binned.weight), counts, starts, _PROBE_CHAINS)
     chains, beta, found = chains_of(fit), fit.model.baseline.beta, []
@@ -87,30 +85,32 @@ def probe(recording: Recording, device: str, width: int) -> list[Probe]:
 
 def best_window(widths: list[int], probes: list[list[Probe]]) -> int:
     """A little finer than where the gain peaks, since a chain can grow to some length."""
-    gains = np.array([sum(one.gain for one in window) for window in probes])
+    gains = np.array([sum(probe.gain for probe in window) for window in probes])
     place = _centre_of_peak(gains) if gains.any() else len(widths) // 2
-    window = (round(place * BETWEEN) - 1) / BETWEEN
-    return round(np.exp(np.interp(window, range(len(widths)), np.log(widths))))
+    place = (round(place * BETWEEN) - 1) / BETWEEN
+    return round(np.exp(np.interp(place, range(len(widths)), np.log(widths))))
 
 
 def unaccounted(
     binned: BinnedSpikes, probes: list[list[Probe]], found: list[Finding]
 ) -> list[list[Probe]]:
     """The probes that are more than other views of what a search in `binned` has found."""
-    top = max(sum(one.gain for one in window) for window in probes)
-    searched = [one for window in probes for one in window if _is_near(binned, one)]
+    top = max(sum(probe.gain for probe in window) for window in probes)
+    searched = _searched(binned, probes)
     left, timed = [], _fine_enough(found)
     for window in probes:
         unrelated, faster = [], []
-        for one in (one for one in window if not _is_near(binned, one)):
-            relatives = _related_to(binned, one.chain, timed)
-            if not relatives and (timed or not _related_to(binned, one.chain, searched)):
-                unrelated.append(one)
-            elif one.chain.step < binned.step and not _is_piece(one.events, relatives):
-                faster.append(one)
-        strong = sum(one.gain for one in faster) > _FAINTEST * top
+        for probe in (probe for probe in window if not _is_near(binned, probe)):
+            relatives = _related_to(binned, probe.chain, timed)
+            # What the search found of these units, if anything, has too few states to be timed.
+            coarse = _related_to(binned, probe.chain, found)
+            if not relatives and (coarse or not _related_to(binned, probe.chain, searched)):
+                unrelated.append(probe)
+            elif probe.chain.step < binned.step and not _is_piece(probe.events, relatives):
+                faster.append(probe)
+        strong = sum(probe.gain for probe in faster) > _FAINTEST * top
         new = unrelated + faster if strong else unrelated
-        left.append(new if sum(one.gain for one in new) > _WORTH_A_SEARCH else [])
+        left.append(new if sum(probe.gain for probe in new) > _WORTH_A_SEARCH else [])
     return left
 
 
@@ -118,9 +118,9 @@ def uninterrupted(
     binned: BinnedSpikes, recording: Recording, probes: list[list[Probe]]
 ) -> Recording:
     """The recording without the faster events of other units, which would part slow ones in two."""
-    searched = [one for window in probes for one in window if _is_near(binned, one)]
-    others = (one for window in unaccounted(binned, probes, []) for one in window)
-    faster = [one.chain for one in others if one.chain.step < binned.step]
+    searched = _searched(binned, probes)
+    others = (probe for window in unaccounted(binned, probes, []) for probe in window)
+    faster = [probe.chain for probe in others if probe.chain.step < binned.step]
     unrelated = [chain for chain in faster if not _related_to(binned, chain, searched)]
     return without_chains(replace(binned, recording=recording), unrelated).recording
 
@@ -129,10 +129,10 @@ def remainder(
     binned: BinnedSpikes, recording: Recording, found: list[Finding], probes: list[list[Probe]]
 ) -> Recording:
     """The recording without what a search in `binned` found, unless the probes lie within that."""
-    left, found = [one.events for window in probes for one in window], _fine_enough(found)
+    left, found = [probe.events for window in probes for probe in window], _fine_enough(found)
     if sum(_inside(events, found).sum() - len(events) / 2 for events in left) >= 0:
         return recording
-    chains = [one.chain for one in found]
+    chains = [finding.chain for finding in found]
     return without_chains(replace(binned, recording=recording), chains).recording
 
 
@@ -150,27 +150,35 @@ def combined(binned: BinnedSpikes, found: list[Finding]) -> list[Finding]:
     """Of the findings of several windows, those that are not pieces of earlier ones, nor made of
     them. Those with too few states come last."""
     kept: list[Finding] = []
-    for one in sorted(found, key=lambda one: one.chain.n_states < FEW_STATES):
+    for finding in sorted(found, key=lambda finding: finding.chain.n_states < FEW_STATES):
         relatives = _related_to(
-            binned, one.chain, [other for other in kept if other.width != one.width]
+            binned, finding.chain, [other for other in kept if other.width != finding.width]
         )
-        wholes = [other for other in relatives if other.width > one.width]
-        pieces = (_is_piece(other.events, [one]) for other in relatives if other.width < one.width)
-        if not (_is_piece(one.events, wholes) or any(pieces)):
-            kept.append(one)
+        wholes = [other for other in relatives if other.width > finding.width]
+        pieces = (
+            _is_piece(other.events, [finding]) for other in relatives if other.width < finding.width
+        )
+        if not (_is_piece(finding.events, wholes) or any(pieces)):
+            kept.append(finding)
     return kept
 
 
 def _fine_enough(found: list[Finding]) -> list[Finding]:
-    return [one for one in found if one.chain.n_states >= FEW_STATES]
+    return [finding for finding in found if finding.chain.n_states >= FEW_STATES]
 
 
-def _is_near(binned: BinnedSpikes, one: Probe) -> bool:
-    return bool(abs(np.log(binned.step / one.chain.step)) <= np.log(_RATIO))
+def _searched(binned: BinnedSpikes, probes: list[list[Probe]]) -> list[Probe]:
+    """The probes that a search at this window is for. Weak ones may be faster events by chance."""
+    near = (probe for window in probes for probe in window if _is_near(binned, probe))
+    return [probe for probe in near if probe.gain > _WORTH_A_SEARCH]
+
+
+def _is_near(binned: BinnedSpikes, probe: Probe) -> bool:
+    return bool(abs(np.log(binned.step / probe.chain.step)) <= np.log(_RATIO))
 
 
 def _related_to(binned: BinnedSpikes, chain: Chain, found: list[_Found]) -> list[_Found]:
-    shares = overlaps(binned, [chain, *(one.chain for one in found)])
+    shares = overlaps(binned, [chain, *(other.chain for other in found)])
     return list(compress(found, related(shares)[0, 1:]))
 
 

@@ -54,7 +54,8 @@ def cross_fits(
         return []
     by_group = parallel_map(place, _balanced_groups(binned, list(chains.values()), n_groups))
     return [
-        [one for one in by_chain if len(one.events)] for by_chain in zip(*by_group, strict=True)
+        [placed for placed in by_chain if len(placed.events)]
+        for by_chain in zip(*by_group, strict=True)
     ]
 
 
@@ -78,7 +79,8 @@ def _balanced_groups(binned: BinnedSpikes, chains: list[Chain], count: int) -> n
         nats[chain.units] = gaussian_filter1d(chain.information(binned), chain.n_states / 8, axis=1)
         parts.append(nats / np.linalg.norm(nats.sum(0)))
     by_unit = np.concatenate(parts, 1)
-    sizes, by_group = np.square(by_unit).sum(1), np.zeros((count, by_unit.shape[1]), np.float32)
+    sizes = np.square(by_unit).sum(1)
+    by_group = np.zeros((count, by_unit.shape[1]), np.float32)
     group = np.arange(n_units) % count
     for unit in np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]:
         group[unit] = (by_group @ by_unit[unit]).argmin()

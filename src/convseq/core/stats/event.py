@@ -65,7 +65,9 @@ def rotations(
     steps, width = np.arange(len(counts), dtype=np.int32), len(counts.mean) + 1
     steps = steps.repeat(np.diff(counts.starts))
     blocks = np.arange(len(starts)).repeat(counts.starts[stops] - counts.starts[starts])
-    end, size, train = stops[blocks], (stops - starts)[blocks], blocks * width + counts.columns
+    end = stops[blocks]
+    size = (stops - starts)[blocks]
+    train = blocks * width + counts.columns
     for _ in range(copies):
         shifts = rng.integers((stops - starts)[:, None], size=(len(starts), width), dtype=np.int32)
         moved = steps + shifts.take(train)

@@ -36,7 +36,8 @@ def histograms(
     lasted = np.diff(times) / np.diff(edges)
     exposure = np.zeros((groups, len(edges) - 1))
     np.add.at(exposure, np.arange(len(events)) % groups, np.minimum(lasted, 1))
-    recording, counts = binned.recording, np.zeros((groups, len(units), len(edges) - 1), np.float32)
+    recording = binned.recording
+    counts = np.zeros((groups, len(units), len(edges) - 1), np.float32)
     weights = np.ascontiguousarray(1 / np.maximum(lasted, 1))
     # A spike counts wherever any of its bin does.
     spikes = recording.spike_ranges(units, np.c_[np.floor(times[:, 0]), np.ceil(times[:, -1])])

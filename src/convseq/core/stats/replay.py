@@ -21,7 +21,7 @@ def judged(rows: pd.DataFrame, alpha: float) -> pd.DataFrame:
     p_value, sizes = rows["p_value"], rows["n_active"]
     weighted = p_value * sizes.groupby(rows["sequence"]).transform("mean") / sizes
     within = weighted.groupby(rows["sequence"]).transform(
-        lambda own: strict_q_values(len(own) * own.to_numpy())
+        lambda group: strict_q_values(len(group) * group.to_numpy())
     )
     q_value = np.maximum(within, q_values(len(rows) * weighted.to_numpy()))
     scores = rows["score"].where(p_value <= alpha)

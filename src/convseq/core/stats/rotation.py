@@ -31,12 +31,12 @@ def rotated_scores(
     Rotation 0 is the train as it is. The others turn it around the event, which keeps its rate and
     its bursts. If the unit fires with no regard to the events, no rotation is special.
     """
-    recording, scores = (
-        binned.recording,
-        np.zeros((len(units), len(events), _ROTATIONS), np.float32),
-    )
-    table, ranges = np.pad(per_spike.astype(np.float32), ((0, 0), (1, 1))), _surroundings(events)
-    spikes, times = recording.spike_ranges(units, ranges), np.ascontiguousarray(events.entry_times)
+    recording = binned.recording
+    scores = np.zeros((len(units), len(events), _ROTATIONS), np.float32)
+    table = np.pad(per_spike.astype(np.float32), ((0, 0), (1, 1)))
+    ranges = _surroundings(events)
+    spikes = recording.spike_ranges(units, ranges)
+    times = np.ascontiguousarray(events.entry_times)
     states = np.empty(np.diff(ranges).max(initial=0), np.uint16)
     shifts = np.diff(ranges) * np.arange(_ROTATIONS) // _ROTATIONS
     _add_spikes(recording.bins, spikes, table, times, ranges, shifts, states, scores)

@@ -100,21 +100,19 @@ def _two_against_one(
     enough to show any difference. Early against late events, or two paces, count for less the
     more alike the chains are.
     """
-    one, other = (
+    of_a, of_b = (
         statistics_along(fit.counts, times) for times in (fit.path.entry_times[a], warped)
     )
-    steps = (one + other)[..., -1].sum()
-    *apart, together = (g.whole().sum() / steps for g in gains_of(fit, [one, other, one + other]))
+    steps = (of_a + of_b)[..., -1].sum()
+    *apart, together = (g.whole().sum() / steps for g in gains_of(fit, [of_a, of_b, of_a + of_b]))
     gain, (if_alike, if_identical) = sum(apart) - together, _LEAST_GAINS
     least = np.interp(cosine, [_ALIKE, 1], [if_alike * max(together / _RICH, 1), if_identical])
     if gain < least:  # the rest could only raise the price
         return gain * steps, least * steps
     spans = np.concatenate([fit.path.spans[a], fit.path.spans[b]])
     order = np.argsort(spans[:, 0])
-    preference, kind = (
-        log_likelihood_ratio(fit, spans[order], [a], [b]),
-        order < len(fit.path.spans[a]),
-    )
+    preference = log_likelihood_ratio(fit, spans[order], [a], [b])
+    kind = order < len(fit.path.spans[a])
     mixed = _mixing(kind)
     counted = np.interp(cosine, [_RELATED, _ALIKE], [1, 0 if pace_ratio > _OTHER_PACE else mixed])
     needed = _DISTINCT * np.log(min(len(kind), _MOST_EVENTS)) * min(cosine / _ALIKE, 1)

@@ -24,11 +24,15 @@ def from_filters(
     binned: BinnedSpikes, ranges: np.ndarray, how: Discovery, rng: np.random.Generator
 ) -> tuple[list[Events], np.ndarray]:
     """Fit restarts to an even sample of the ranges. Returns their peaks, and the loss history."""
-    recording, settings, pool, device = binned.recording, how.settings, binned.step, binned.device
+    recording = binned.recording
+    settings = how.settings
+    pool = binned.step
+    device = binned.device
     blocks = split(ranges, _BLOCK_WINDOWS * binned.width)
     windows = min(settings.sample_spikes / (binned.rate.sum() * binned.width), _MOST_WINDOWS)
     stride = max(round(np.diff(ranges).sum() / binned.width / windows), 1)
-    excerpt, width = cut(recording, blocks[::stride], binned.width), round(binned.width / pool)
+    excerpt = cut(recording, blocks[::stride], binned.width)
+    width = round(binned.width / pool)
     # Each unit gets the same noise variance, but a handful of spikes is not blown up.
     weight = np.sqrt(binned.weight / (pool * (binned.rate + np.median(binned.rate) / 2)))
     respond = Responder(excerpt, weight[excerpt.unit], width, device, fill=True, pool=pool)

@@ -76,10 +76,8 @@ def _matches(vectors: np.ndarray, size: int, device: torch.device) -> tuple[np.n
     odds, rng = (norm / (1.001 - norm)) ** 2, np.random.default_rng(0)
     if not (count := min(_QUERIES, int(np.count_nonzero(odds)) * 2 // 3)):
         return np.empty((0, 1), int), np.empty((0, 1))
-    queries, pool = (
-        rng.choice(len(odds), count, replace=False, p=odds / odds.sum()),
-        max(size // 2, 1),
-    )
+    queries = rng.choice(len(odds), count, replace=False, p=odds / odds.sum())
+    pool = max(size // 2, 1)
     vectors = np.pad(vectors, ((0, -len(vectors) % pool), (0, 0)))
     on_device = torch.as_tensor(vectors, device=device)
 
@@ -99,7 +97,8 @@ def _matches(vectors: np.ndarray, size: int, device: torch.device) -> tuple[np.n
 
 def _peaks(similarity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of (pools, places, queries), each query's highest local maxima, and their heights."""
-    tops, shape = similarity.max(1), (similarity.shape[2], min(3 * _MATCHES, len(similarity)))
+    tops = similarity.max(1)
+    shape = (similarity.shape[2], min(3 * _MATCHES, len(similarity)))
     places, heights = np.zeros(shape, np.int64), np.zeros(shape, np.float32)
     _rank_peaks(similarity, tops, places, heights)
     return places, heights
