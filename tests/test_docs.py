@@ -65,6 +65,15 @@ def test_documented_commands_parse():
     assert commands == {"demo", "info", "detect", "apply", "report", "batch"}
 
 
+def test_each_function_that_the_method_links_to_is_in_that_file():
+    links = re.findall(r"\[`(\w+)`\]\((\.\./src/\S+?)\)", (ROOT / "docs/method.md").read_text())
+    assert len(links) > 25
+    for name, path in links:
+        assert re.search(
+            rf"^(def|class) {name}\b", (ROOT / "docs" / path).read_text(), re.MULTILINE
+        )
+
+
 def test_the_manual_builds_without_warnings_and_lists_every_public_name(tmp_path):
     subprocess.run(
         [sys.executable, "-m", "sphinx", "-W", "-q", ROOT / "docs", tmp_path], check=True

@@ -88,8 +88,12 @@ def test_a_sequence_ends_where_its_order_ends():
     trains, stops = list(simulation.spikes.times), simulation.events["peak_time"].to_numpy() + 0.15
     for unit in range(20, 24):
         trains[unit] = np.sort(np.r_[trains[unit], stops + rng.uniform(0, 0.3, len(stops))])
-    table = detect_sequences(trains, window=0.7).sequences
-    assert table["duration"][0] == pytest.approx(0.3, abs=0.08)
+    result = detect_sequences(trains, window=0.7)
+    assert result.sequences.query("order_p_value <= 0.05")["duration"].tolist() == pytest.approx(
+        [0.3], abs=0.04
+    )
+    ends = result.events.query("sequence == 0")["stop_time"].to_numpy()
+    assert np.abs(ends[:, None] - stops).min(0).mean() < 0.03
 
 
 def test_gaussian_filters_discover_too(simulation):
@@ -255,18 +259,20 @@ def test_gaps_are_not_a_pattern():
 
 
 @pytest.mark.parametrize(
-    "setting",
-    [
-        {"restarts": 2},
-        {"surrogates": 5},
-        {"learning_rate": 0.1},
-        {"tv_weight": 0},
-    ],
-    ids=str,
+    "setting", [{"restarts": 2}, {"learning_rate": 0.1}, {"tv_weight": 0}], ids=str
 )
-def test_each_setting_changes_some_output(recording, result, setting):
+def test_settings_of_the_proposals_change_their_loss_and_not_a_clear_answer(
+    recording, result, setting
+):
     other = detect_sequences(recording, window=0.4, settings=Settings(**setting))
-    assert not (np.array_equal(other.loss, result.loss) and other.events.equals(result.events))
+    assert abs(other.loss[-1] / result.loss[-1] - 1) > 0.05 and other.events.equals(result.events)
+
+
+def test_fewer_surrogates_change_the_events_p_values_and_nothing_that_was_fitted(recording, result):
+    other = detect_sequences(recording, window=0.4, settings=Settings(surrogates=5))
+    assert np.array_equal(other.loss, result.loss) and other.units.equals(result.units)
+    assert other.events["score"].equals(result.events["score"])
+    assert (other.events["p_value"] != result.events["p_value"]).all()
 
 
 def test_the_cap_on_sequences_is_reported():

@@ -47,9 +47,21 @@ def test_routes_of_many_cells_and_few_runs_can_be_parted():
     # Seven runs teach a chain much less than fourteen, so this is near the limit.
     arms = range(70, 90), range(90, 110)
     routes = [Planted([*range(70), *arm], 1.0, 7, 0.02, 0.3) for arm in arms]
-    draws = (plant(routes, n_units=110, duration=80, rate=0.2, seed=seed) for seed in range(5))
-    tables = [detect_sequences(draw.spikes, window=1.2).sequences for draw in draws]
-    assert sum(table["n_events"].tolist() == [7, 7] for table in tables) >= 2
+    parted = 0
+    for draw in (plant(routes, n_units=110, duration=80, rate=0.2, seed=seed) for seed in range(5)):
+        result = detect_sequences(draw.spikes, window=1.2)
+        # Parted or not, each run is found once. Parted, each is given to its own route.
+        assert (
+            simulate.score_peaks(result.events["peak_time"], draw.events["peak_time"], 0.3)["f1"]
+            == 1
+        )
+        if len(result.sequences) > 1:
+            parted += 1
+            assert (
+                len(result.sequences) == 2
+                and (simulate.score(result, draw, margin=0.3)["f1"] == 1).all()
+            )
+    assert parted >= 3
 
 
 def test_a_faint_tail_is_not_another_pace():

@@ -157,7 +157,7 @@ def test_up_states_of_bursty_units_are_reported_no_more_often_than_alpha_allows(
             t[rng.random(len(t)) < 0.1 + np.searchsorted(switches, t) % 2] for t in bursty(rng, 1.2)
         ]
         false += not detect(trains, window=0.3).sequences.empty
-    assert false <= 3
+    assert false <= 2  # about 1 draw in 80 passes
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -92,8 +92,8 @@ class Counts:
 
     def weighted_sum(self, weights: np.ndarray) -> np.ndarray:
         """For each step, the sum of the units' counts times their weights."""
-        by_entry = np.append(weights, 0)[self.columns] * self.values
-        return np.add.reduceat(by_entry, self.starts[:-1])
+        table = floats(np.append(weights, 0)[None, :, None], self.device)
+        return self.times(table, slice(0, len(self))).cpu().numpy()[:, 0]
 
     def sums(
         self, steps: np.ndarray, groups: np.ndarray, weights: np.ndarray, size: int

@@ -39,7 +39,10 @@ class Fit:
 
 
 def em(model: Model, counts: Counts, iterations: int = 1, smoothing: float = SMOOTHING) -> Fit:
-    """Alternate the M-step and the E-step. `smoothing` is the background's, in steps."""
+    """Alternate the M-step and the E-step. `smoothing` is the background's, in steps.
+
+    With none, the background holds the events too, and so says nothing of the baseline.
+    """
     for _ in range(iterations):
         checkpoint()
         model = _with_baseline(model, counts) if smoothing else model

@@ -5,6 +5,7 @@ run. Numba's cache notices changes to a loop's own file alone, so constants of o
 passed as arguments.
 """
 
+import pickle
 from collections.abc import Callable
 from contextlib import suppress
 from contextvars import ContextVar
@@ -23,24 +24,22 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     loop = uncached = numba.njit(function, **options)
     with suppress(RuntimeError, OSError):  # nowhere to keep the cache
         loop = numba.njit(function, cache=True, **options)
-    is_ready = False
+    is_new = True
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        nonlocal loop, is_ready
-        if is_ready:
-            return loop(*arguments)
+        nonlocal loop, is_new
         try:
             answer = loop(*arguments)
-        except Exception:  # a full disk, or a damaged pickle, which can raise anything
-            if not loop.signatures:
+        except (OSError, EOFError, pickle.UnpicklingError) as error:  # a full disk, or damage
+            if not isinstance(error, OSError):
                 with suppress(OSError):
                     loop.recompile()  # empties the cache, for the next run
             loop = uncached
             answer = loop(*arguments)
-        if loop.stats.cache_misses:
+        if is_new and loop.stats.cache_misses:
             on_compiling.get(lambda _: None)(loop is not uncached)
-        is_ready = True
+        is_new = False
         return answer
 
     return call

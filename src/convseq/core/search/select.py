@@ -71,11 +71,10 @@ def chains_of(fit: Fit) -> dict[int, Chain]:
 def select(binned: BinnedSpikes, fit: Fit, sample: np.ndarray) -> dict[int, Finding]:
     """The chains to report, by index. The fit is of a `sample`, and the time around some events."""
     fitted = _findings(binned, fit, sample)
-    outdone = _outdone_by_unordered_states(fit)
-    # Such states also outdo a burst, by telling large ones from small, whatever its order.
-    found = {
-        k: finding for k, finding in fitted.items() if not outdone[k] or _is_burst(finding.chain)
-    }
+    # Unordered states also outdo a burst, by telling large ones from small, whatever its order.
+    suspect = [k for k, finding in fitted.items() if not _is_burst(finding.chain)]
+    outdone = _outdone_by_unordered_states(fit) if suspect else []
+    found = {k: finding for k, finding in fitted.items() if not (k in suspect and outdone[k])}
     if len(found) > 1:
         agreement = split_half_agreement(
             binned, fit, {k: finding.chain for k, finding in found.items()}
