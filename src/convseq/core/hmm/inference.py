@@ -62,7 +62,7 @@ def infer(
     """The posterior in ranges that begin at the steps `firsts`, the last of which is the end."""
     offsets, n_states = transitions.offsets, len(transitions.initial)
     batch_steps = _BATCH_CELLS["cpu" if device.type == "cpu" else "gpu"] // n_states
-    margin = max(_MARGIN, int((offsets[1:] - offsets[:-1]).max()))
+    margin = _margin(transitions)
     length = max(_MARGINS_PER_PIECE * margin, batch_steps if device.type == "cpu" else 0)
     pieces, opens = pieces_of(firsts, length, margin)
     initial = np.where(opens[:, None], transitions.initial, transitions.midway)
@@ -93,6 +93,10 @@ def infer(
     )
 
 
+def _margin(transitions: Transitions) -> int:
+    return max(_MARGIN, int((transitions.offsets[1:] - transitions.offsets[:-1]).max()))
+
+
 def pieces_of(firsts: np.ndarray, length: int, margin: int) -> tuple[np.ndarray, np.ndarray]:
     """Pieces as the recursion takes them, and whether each begins its range."""
     sizes = firsts[1:] - firsts[:-1]
@@ -113,8 +117,10 @@ def log_likelihood_of(
     log_emission: Tensor, transitions: Transitions, lengths: np.ndarray
 ) -> np.ndarray:
     """Each step's, in spans of these lengths that lie end to end and may begin in any state."""
-    stops = lengths.cumsum()
-    pieces = stops[:, None] - lengths[:, None] * [1, 1, 0, 0]
+    firsts, margin = np.append(0, lengths.cumsum()), _margin(transitions)
+    pieces, _ = pieces_of(
+        firsts, firsts[-1] if log_emission.is_cpu else _MARGINS_PER_PIECE * margin, margin
+    )
     initial = transitions.midway[None].repeat(len(pieces), 0)
     return forward_backward(log_emission, transitions, initial, pieces, backward=False)[0]
 
