@@ -96,17 +96,17 @@ def unaccounted(
 ) -> list[list[Probe]]:
     """The probes that are more than other views of what a search in `binned` has found."""
     top = max(sum(probe.gain for probe in window) for window in probes)
-    searched = _searched(binned, probes)
     left, timed = [], _fine_enough(found)
     for window in probes:
         unrelated, faster = [], []
         for probe in (probe for probe in window if not _is_near(binned, probe)):
             relatives = _related_to(binned, probe.chain, timed)
-            # What the search found of these units, if anything, has too few states to be timed.
-            coarse = _related_to(binned, probe.chain, found)
-            if not relatives and (coarse or not _related_to(binned, probe.chain, searched)):
+            is_finer = probe.chain.step < binned.step
+            # Units whose sequence was found with too few states are worth a finer search.
+            coarse = is_finer and _related_to(binned, probe.chain, found)
+            if not relatives and (coarse or not _is_sought(binned, probe.chain, probes)):
                 unrelated.append(probe)
-            elif probe.chain.step < binned.step and not _is_piece(probe.events, relatives):
+            elif is_finer and not _is_piece(probe.events, relatives):
                 faster.append(probe)
         strong = sum(probe.gain for probe in faster) > _FAINTEST * top
         new = unrelated + faster if strong else unrelated
@@ -118,10 +118,9 @@ def uninterrupted(
     binned: BinnedSpikes, recording: Recording, probes: list[list[Probe]]
 ) -> Recording:
     """The recording without the faster events of other units, which would part slow ones in two."""
-    searched = _searched(binned, probes)
     others = (probe for window in unaccounted(binned, probes, []) for probe in window)
     faster = [probe.chain for probe in others if probe.chain.step < binned.step]
-    unrelated = [chain for chain in faster if not _related_to(binned, chain, searched)]
+    unrelated = [chain for chain in faster if not _is_sought(binned, chain, probes)]
     return without_chains(replace(binned, recording=recording), unrelated).recording
 
 
@@ -167,10 +166,14 @@ def _fine_enough(found: list[Finding]) -> list[Finding]:
     return [finding for finding in found if finding.chain.n_states >= FEW_STATES]
 
 
-def _searched(binned: BinnedSpikes, probes: list[list[Probe]]) -> list[Probe]:
-    """The probes that a search at this window is for. Weak ones may be faster events by chance."""
+def _is_sought(binned: BinnedSpikes, chain: Chain, probes: list[list[Probe]]) -> bool:
+    """Whether a search at this window is for a chain's units.
+
+    A weak probe says nothing against a faster chain, whose events it may hold by chance.
+    """
+    least = _WORTH_A_SEARCH if chain.step < binned.step else 0
     near = (probe for window in probes for probe in window if _is_near(binned, probe))
-    return [probe for probe in near if probe.gain > _WORTH_A_SEARCH]
+    return bool(_related_to(binned, chain, [probe for probe in near if probe.gain > least]))
 
 
 def _is_near(binned: BinnedSpikes, probe: Probe) -> bool:
