@@ -1,6 +1,7 @@
 """Vector arithmetic against NumPy's, and the sharing of work among threads."""
 
 import threading
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numba
@@ -61,6 +62,15 @@ def test_work_does_not_wait_for_a_busy_thread(pool):
     assert in_background(threading.get_ident)() == threading.get_ident()
     released.set()
     assert answers == [(power, threading.get_ident()) for power in (1, 2, 4, 8)]
+
+
+def test_a_helper_that_never_started_keeps_neither_the_work_nor_its_answers(pool):
+    released, data = threading.Event(), np.zeros(3)
+    pool.submit(released.wait, 60)
+    alive = [weakref.ref(part) for part in (data, *parallel_map(data.__add__, range(2)))]
+    del data
+    assert [part() for part in alive] == [None] * 3
+    released.set()
 
 
 def test_work_that_is_offered_begins_before_it_is_asked_for(pool):

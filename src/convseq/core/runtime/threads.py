@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from contextvars import ContextVar
+from functools import partial
 from itertools import pairwise, starmap
 from typing import NamedTuple, TypeVar
 
@@ -32,20 +33,21 @@ def checkpoint(share: float | None = None) -> None:
 
 def parallel_map(work: Callable[[_Task], _Answer], tasks: Iterable[_Task]) -> list[_Answer]:
     """The answers, in order. This thread does the tasks that no idle thread has begun."""
-    waiting = deque(enumerate(tasks))
     if (idle := workers.get()) is None:
-        return [work(task) for _, task in waiting]
+        return [work(task) for task in tasks]
+    # A helper that never starts stays in the pool's queue, so it must hold on to nothing.
+    waiting = deque(enumerate(partial(work, task) for task in tasks))
     answers: dict[int, _Answer] = {}
 
     def drain() -> None:
         try:
             while True:
                 try:
-                    index, task = waiting.popleft()
+                    index, job = waiting.popleft()
                 except IndexError:
                     return
                 checkpoint(0)
-                answers[index] = work(task)
+                answers[index] = job()
         finally:
             waiting.clear()  # after a failure, the others stop too
 
@@ -54,7 +56,7 @@ def parallel_map(work: Callable[[_Task], _Answer], tasks: Iterable[_Task]) -> li
     for helper in helpers:
         if not helper.cancel():
             helper.result()
-    return [answers[index] for index in range(len(answers))]
+    return [answers.pop(index) for index in range(len(answers))]
 
 
 def in_background(work: Callable[[], _Answer]) -> Callable[[], _Answer]:
