@@ -18,7 +18,7 @@ from pynwb import TimeSeries
 from convseq import ConvSeqError, load_spikes, read_nwb, write_nwb
 from convseq.cli import cluster, jobs
 from convseq.core.replay.trajectory import passing_steps
-from convseq.core.runtime import runner
+from convseq.core.runtime import devices
 from convseq.system import locks, outputs
 
 
@@ -138,8 +138,8 @@ def test_another_sessions_file_of_behaviour_is_not_written_into(result, tmp_path
 
 def test_auto_is_the_cpu_beside_any_gpu(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(runner, "_fault", lambda _: None)
-    assert runner.choose_device.__wrapped__("auto").type == "cpu"
+    monkeypatch.setattr(devices, "_fault", lambda _: None)
+    assert devices.choose_device.__wrapped__("auto").type == "cpu"
 
 
 def test_a_path_whose_odds_pass_the_range_of_a_double():

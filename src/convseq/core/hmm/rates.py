@@ -59,7 +59,6 @@ def chain_rates(
     return [rates[k] for k in range(len(chains))]
 
 
-@torch.inference_mode()  # which spares each small operation a tenth of its time
 def _batch_rates(
     chains: list[np.ndarray], baseline: Baseline, device: torch.device
 ) -> list[ChainRates]:

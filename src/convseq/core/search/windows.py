@@ -146,10 +146,12 @@ def _centre_of_peak(gains: np.ndarray) -> float:
 
 
 def combined(binned: BinnedSpikes, found: list[Finding]) -> list[Finding]:
-    """Of the findings of several windows, those that are not pieces of earlier ones, nor made of
-    them. Those with too few states come last."""
+    """The findings of several windows that are not pieces of earlier ones, nor made of them.
+
+    Those that their window cut short, or gave too few states, come last.
+    """
     kept: list[Finding] = []
-    for finding in sorted(found, key=lambda finding: finding.chain.n_states < FEW_STATES):
+    for finding in sorted(found, key=lambda f: f.cut_short or f.chain.n_states < FEW_STATES):
         relatives = _related_to(
             binned, finding.chain, [other for other in kept if other.width != finding.width]
         )
