@@ -85,8 +85,10 @@ def test_a_table_of_labels_beside_neurosuites_files(tmp_path):
         assert kept() == ["1_2", "1_3", "2_2", "2_3"]
     (tmp_path / "cluster_group.tsv").write_text("cluster_id\tgroup\n2_3\tnoise\n")
     assert kept() == ["1_2", "1_3", "2_2"]
-    np.save(tmp_path / "spike_times.npy", [10, 20])  # the table is then Phy's
-    assert kept() == ["1_2", "1_3", "2_2", "2_3"]
+    for rival, whose in ("mouse.res.1", "another session"), ("spike_times.npy", "Phy's"):
+        (tmp_path / rival).touch()
+        with pytest.warns(ConvSeqWarning, match=f"cluster_group.tsv: not used.*{whose}"):
+            assert kept() == ["1_2", "1_3", "2_2", "2_3"]
 
 
 def test_a_sorters_folder_deep_within_a_run(tmp_path):

@@ -13,6 +13,7 @@ from convseq.adapters.tables.values import numbers_if_all
 from convseq.errors import ConvSeqError, listing
 from convseq.system.folders import matches
 
+_TABLES = "[cC]luster_*.[tc]sv"
 _ID_COLUMNS = ("cluster_id", "id", "cluster", "unit_id")
 _SPELLINGS = {"group": "group", "kslabel": "KSLabel", "quality": "quality"}
 _ONE_SAVE = 2.0  # seconds within which files were saved, or copied, together
@@ -24,7 +25,7 @@ def gathered(
     folder: Path, ids: Iterable[object], reading: Reading, more: Iterable[Path] = ()
 ) -> pd.DataFrame:
     """Every column of the cluster_* tables, and of `more`. Where two disagree, the newer counts."""
-    files = {*matches(folder, "[cC]luster_*.[tc]sv"), *more}
+    files = {*matches(folder, _TABLES), *more}
     times = sorted((file.stat().st_mtime, file) for file in files)
     saves = np.cumsum(np.diff([time for time, _ in times], prepend=0) > _ONE_SAVE)
     ranks = {
@@ -57,10 +58,13 @@ def gathered(
 
 
 def with_labels(
-    metadata: pd.DataFrame, folder: Path, ids: Iterable[object], reading: Reading
+    metadata: pd.DataFrame, folder: Path, ids: Iterable[object], reading: Reading, sessions: int = 1
 ) -> pd.DataFrame:
-    """A format's own metadata, overruled by the folder's tables unless they are Phy's."""
-    if (folder / "spike_times.npy").exists():  # Phy numbers its clusters in its own way
+    """A format's own metadata, overruled by the folder's tables if they can only be of it."""
+    if (is_phy := (folder / "spike_times.npy").exists()) or sessions > 1:
+        other = "Phy's clusters" if is_phy else "another session in this folder"
+        why = f"so their labels are not applied, as they may be of {other}."
+        reading.leave([file.name for file in matches(folder, _TABLES)], why)
         return metadata
     labels = gathered(folder, ids, reading)
     overruled = {

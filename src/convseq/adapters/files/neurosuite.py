@@ -55,8 +55,7 @@ def from_neurosuite(path: Path, reading: Reading) -> Spikes:
     names = [f"{shank}_{n}" if shank >= 0 else n for shank, n, _ in rows]
     metadata = pd.DataFrame(rows, columns=["shank", "cluster", "quality"])
     listed = metadata["cluster"] if len(files) == 1 else names
-    if len(shanks(file.parent)) == 1:  # a table does not say which session it is of
-        metadata = with_labels(metadata, file.parent, listed, reading)
+    metadata = with_labels(metadata, file.parent, listed, reading, len(shanks(file.parent)))
     return make_spikes(trains, names, metadata=metadata, per_second=reading.ticks(own_rate=rate))
 
 
