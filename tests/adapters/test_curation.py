@@ -33,6 +33,19 @@ def test_noise_is_a_word_within_a_label():
     assert load_spikes(table).unit_ids.tolist() == [3, 4, 5, 6]
 
 
+@pytest.mark.parametrize("typed", ["{}", "{}.", " {} "])
+def test_a_label_that_is_typed_in_two_ways_is_one_label(tmp_path, typed):
+    rows = [[n % 3, n / 10, ["good", "noise", "good"][n % 3], "CA1"] for n in range(60)]
+    for row in rows[3:5]:
+        row[2:] = typed.format(row[2].upper()), "ca1"
+    pd.DataFrame(rows, columns=["unit", "time", "quality", "area"]).to_csv(
+        file := tmp_path / "spikes.csv", index=False
+    )
+    spikes = load_spikes(file)
+    assert spikes.unit_ids.tolist() == [0, 2] and list(map(len, spikes.times)) == [20, 20]
+    assert spikes.metadata["area"].tolist() == ["CA1", "CA1"]
+
+
 @pytest.mark.parametrize(("age", "kept"), [(3600, [0, 1, 2]), (0, [0, 1, 2]), (-3600, [0, 2])])
 def test_the_newer_of_two_label_files_counts(tmp_path, age, kept):
     folder = sorter_folder(tmp_path / "phy", TRAINS)

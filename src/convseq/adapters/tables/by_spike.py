@@ -46,8 +46,9 @@ def from_rows(
     spare = [name for name in table if name not in units + trials]
     trial = np.unique(joint(trials), return_inverse=True)[1] if trials else joint([])
     value = _value_column(table, spare, joint(units), times, trial, reading)
+    few = [name for name in spare if table[name][:GLANCE].nunique() <= _MOST_GROUPS]
+    table = table.assign(**{name: _one_spelling(table[name]) for name in few if name != value})
     if reading.option("unit_column") is None:
-        few = [name for name in spare if table[name][:GLANCE].nunique() <= _MOST_GROUPS]
         others = [value, *names.matching(names.OF_A_SPIKE, few)]
         labels = [name for name in few if name not in others] + names.matching(names.PLACE, spare)
         order = np.argsort(np.lexsort((times, trial))) if trials and labels else times
@@ -74,6 +75,14 @@ def from_rows(
     if not trials:
         return make_spikes(trains, ids, metadata=metadata, per_second=per_second)
     return from_trials(trains, [trial[own] for own in rows], ids, per_second, metadata=metadata)
+
+
+def _one_spelling(column: pd.Series) -> pd.Series:
+    """Words that differ only in case, or by a full stop, are all written as the first is."""
+    first: dict[str, str] = {}
+    words = (word for word in column.unique() if isinstance(word, str))
+    same = {word: first.setdefault(word.casefold().strip(" ."), word) for word in words}
+    return column if len(first) == len(same) else column.map(lambda word: same.get(word, word))
 
 
 def _value_column(
