@@ -34,34 +34,31 @@ def forward_backward(
     A piece is four steps: where it starts, where its kept part starts and stops, and its end.
     No state's `log_p` is taken to be more than `-least_log` below its step's highest.
     """
-    (n_steps, n_states), device, peak = log_p.shape, log_p.device, log_p.amax(1)
-    likelihood = (log_p - peak[:, None]).clamp_(min=least_log).exp_()
-    # With the longest first, the pieces that are still running are always the first few.
-    order = np.argsort(pieces[:, 0] - pieces[:, 3], kind="stable")
-    start, first, last, stop = pieces[order].T
-    grid = start + np.arange((stop - start).max())[:, None]
-    running, kept = (grid < stop).sum(1).tolist(), (grid >= first) & (grid < last)
-    steps, targets, counted = (
-        torch.from_numpy(array).to(device)
-        for array in (grid, np.where(kept, grid, n_steps), kept[..., None])
-    )
-    scale = likelihood.new_ones(n_steps + 1)  # the last row takes what is not kept
-    posterior = likelihood.new_zeros((backward * n_steps + 1, n_states))
-    pairs = torch.zeros_like(matrix)
+    start, first, last, stop = torch.from_numpy(pieces).to(log_p.device).T
+    longest = int((pieces[:, 3] - pieces[:, 0]).max())
+    # Arrays are (time, pieces, states). A piece that has ended repeats its last step, unheeded.
+    grid = start + torch.arange(longest, device=log_p.device)[:, None]
+    steps, kept = grid.minimum(stop - 1), (grid >= first) & (grid < last)
+    peak = log_p.amax(1)
+    p = (log_p - peak[:, None]).clamp_(min=least_log).exp_()[steps]
+    alpha, c, prior = torch.empty_like(p), torch.empty_like(p[..., :1]), initial
+    for p_t, alpha_t, c_t in zip(p, alpha, c, strict=True):
+        torch.sum(torch.mul(prior, p_t, out=alpha_t), 1, keepdim=True, out=c_t)
+        prior = alpha_t.div_(c_t) @ matrix
 
-    prior, alphas, emitted = initial[torch.from_numpy(order).to(device)], [], []
-    for t, count in enumerate(running):
-        p = likelihood[steps[t, :count]]
-        scale[targets[t, :count]] = c = (prior[:count] * p).sum(1)
-        emitted.append(p / c[:, None])
-        alphas.append(prior[:count] * emitted[-1])
-        prior = alphas[-1] @ matrix
+    def in_time_order(values: Tensor, rest: float) -> Tensor:
+        ordered = values.new_full((len(log_p) + 1, values.shape[2]), rest)
+        ordered[grid.where(kept, len(log_p))] = values  # the last row takes what is not kept
+        return ordered[:-1]
 
-    beta = torch.ones_like(initial)
-    for t, count in reversed(list(enumerate(running))) if backward else ():
-        posterior[targets[t, :count]] = alphas[t] * beta[:count]
-        if t:
-            ahead = emitted[t] * beta[:count]
-            pairs.addmm_(alphas[t - 1][:count].T, ahead * counted[t, :count])
-            beta[:count] = ahead @ matrix.T
-    return Smoothed(scale[:-1].log() + peak, posterior[:-1], pairs)
+    log_likelihood = in_time_order(c, 1).log()[:, 0] + peak
+    if not backward:
+        return Smoothed(log_likelihood, log_p[:0], torch.zeros_like(matrix))
+
+    # In place, p becomes p beta / c. Where a piece ends that is 0, and beta starts again from 1.
+    ahead, reverse = p.div_(c).mul_((grid < stop)[..., None]).unbind(), matrix.T
+    beta = (grid >= stop - 1)[..., None].expand_as(p).to(p.dtype)
+    for t, beta_t in reversed(list(enumerate(beta))[:-1]):
+        ahead[t].mul_(beta_t.addmm_(ahead[t + 1], reverse))
+    pairs = alpha[:-1].flatten(0, 1).T @ (p[1:] * kept[1:, :, None]).flatten(0, 1)
+    return Smoothed(log_likelihood, in_time_order(alpha.mul_(beta), 0), pairs)
