@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from convseq.core.binned.ranges import power_of_two
+from convseq.core.binned.ranges import ends_of, power_of_two
 from convseq.core.binned.recording import Recording
 from convseq.core.binned.spikes import binned_spikes
-from convseq.core.hmm.alignment import ends_of
 from convseq.core.hmm.chain import Template
 from convseq.core.published import method as published
 from convseq.core.published.optimise import Discovery

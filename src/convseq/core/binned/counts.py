@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from convseq.core.binned.holdout import FOLDS, folds_of
-from convseq.core.binned.ranges import grouped, ragged_range
+from convseq.core.binned.ranges import ends_of, grouped, ragged_range
 from convseq.core.binned.spikes import BinnedSpikes
 from convseq.core.runtime.compiled import compiled
 from convseq.core.runtime.devices import floats, sparse_product
@@ -42,8 +42,7 @@ class Counts:
 
     def within_ranges(self, steps: np.ndarray) -> np.ndarray:
         """Rows of steps, each cut to the range in which it is centred. NaN stays."""
-        middle = (np.fmin.reduce(steps, axis=1) + np.fmax.reduce(steps, axis=1)) / 2
-        owner = self.range_of(middle)[:, None]
+        owner = self.range_of(ends_of(steps).mean(1))[:, None]
         return np.minimum(np.maximum(steps, self.firsts[owner]), self.firsts[owner + 1])
 
     @cached_property

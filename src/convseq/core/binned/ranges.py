@@ -21,6 +21,11 @@ def ragged_range(starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.
     return np.arange(len(owner)) + (stops - counts.cumsum())[owner], owner
 
 
+def ends_of(entry_times: np.ndarray) -> np.ndarray:
+    """(events, 2): the first and last time of each event."""
+    return np.stack([np.fmin.reduce(entry_times, axis=1), np.fmax.reduce(entry_times, axis=1)], 1)
+
+
 def grouped(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The stable order of keys below `count`, and where each key's run begins and the last ends."""
     # NumPy sorts 16-bit keys by radix, several times faster.

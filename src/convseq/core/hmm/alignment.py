@@ -29,11 +29,6 @@ def at_even_pace(entry_times: np.ndarray) -> np.ndarray:
     return interpolated(entry_times, np.interp(places, axis, np.arange(len(axis))))
 
 
-def ends_of(entry_times: np.ndarray) -> np.ndarray:
-    """(events, 2): the first and last time of each event."""
-    return np.stack([np.fmin.reduce(entry_times, axis=1), np.fmax.reduce(entry_times, axis=1)], 1)
-
-
 def mostly_seen(entry_times: np.ndarray) -> np.ndarray:
     """The events that have more than half of the states."""
     answer: np.ndarray = entry_times[2 * np.isfinite(entry_times).sum(1) > entry_times.shape[1]]

@@ -1,4 +1,4 @@
-"""The E-step: the posterior over states, and the log-likelihood. All inference goes through here.
+"""The E-step: the posterior over states, and the log-likelihood.
 
 Long ranges are cut into pieces that overlap by a margin, within which the model forgets how a
 piece began. The pieces then fit a CPU's cache, and a GPU takes them side by side.

@@ -9,19 +9,17 @@ import torch
 
 from convseq.core.binned.ranges import grouped
 from convseq.core.published.slices import add_slices, reverse_rows
+from convseq.core.runtime.simd import WIDTH, aligned, padded
 from convseq.core.runtime.threads import parallel_slices
 
-_BLOCK = 16  # spikes within so many bins are added in one pass; as floats they fill a cache line
+_BLOCK = WIDTH  # spikes within so many bins are added in one pass
 _WORTH_A_CORE = 15_000_000  # additions; for fewer, waking a thread costs more than it saves
 
 
-def _padded(size: int) -> int:
-    return -(-size // _BLOCK) * _BLOCK
-
-
-def _aligned_zeros(*shape: int) -> np.ndarray:
-    """With rows that are padded to whole cache lines. torch aligns its memory, and NumPy not."""
-    return torch.zeros((*shape[:-1], _padded(shape[-1])), dtype=torch.float32, device="cpu").numpy()
+def _zeros(count: int, size: int) -> np.ndarray:
+    rows = aligned(count, size)
+    rows.fill(0)
+    return rows
 
 
 class _Bags(NamedTuple):
@@ -48,7 +46,7 @@ class LoopKernel:
         self._weight = (
             np.ones(len(unit), np.float32) if weight is None else weight.astype(np.float32)
         )
-        self._span = _padded(width + _BLOCK - 1)
+        self._span = padded(width + _BLOCK - 1)
         self._row = self._span + _BLOCK
         starts = np.searchsorted(time, np.arange(0, self._length + _BLOCK, _BLOCK))
         places = (unit * self._row + _BLOCK - 1 - time % _BLOCK).astype(np.uint64)
@@ -63,7 +61,7 @@ class LoopKernel:
             self._weight[order],
             starts,
             self._span,
-            _padded(self._width),
+            padded(self._width),
         )
 
     def prepare_gradient(self) -> None:
@@ -73,10 +71,10 @@ class LoopKernel:
         values = filters.contiguous().numpy()
         if values.shape[1:] != (self._n_units, self._width):  # the loops check no bounds
             raise ValueError(f"Filters of shape {values.shape} do not fit this kernel.")
-        out = _aligned_zeros(len(values), self._padded_length)
+        out = _zeros(len(values), self._padded_length)
 
         def respond(k: int) -> None:
-            rows = _aligned_zeros(self._n_units, self._row)
+            rows = _zeros(self._n_units, self._row)
             reverse_rows(rows, values[k], _BLOCK - 1, self._width)
             add_slices(out[k], rows.ravel(), *self._by_time)
 
@@ -88,9 +86,9 @@ class LoopKernel:
         out = np.empty((len(values), self._n_units, self._width), np.float32)
 
         def collect(k: int) -> None:
-            source = _aligned_zeros(self._padded_length)
+            source = _zeros(1, self._padded_length)[0]
             source[self._lead : self._lead + self._length] = values[k]
-            sums = _aligned_zeros(self._n_units, self._span)
+            sums = _zeros(self._n_units, self._span)
             add_slices(sums.ravel(), source, *bags)
             reverse_rows(out[k], sums, 0, self._width)
 

@@ -21,9 +21,8 @@ from torch import Tensor
 
 from convseq.core.runtime import sweep_loops
 from convseq.core.runtime.devices import floats
+from convseq.core.runtime.sweep_loops import FINE, PLACES
 
-PLACES = 32  # along a sequence; the lines of one pace lie a place apart
-FINE = 4  # parts of a place, in which fields are read
 _HOPS = 8  # in a sweep at the typical pace; a stay begins and ends at a hop, and is no longer
 _STAY_ODDS = 5.0  # prior odds of a stay against no pattern
 _BATCH_CELLS = 2**25  # spikes times shuffles times lines, at a time on a device

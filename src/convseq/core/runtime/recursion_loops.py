@@ -12,27 +12,18 @@ from convseq.core.runtime.compiled import compiled
 from convseq.core.runtime.simd import (
     WIDTH,
     above,
+    aligned,
     exp,
     full,
     highest,
     load,
     lowest_bit,
     maximum,
+    padded,
     shifted,
     store,
     total,
 )
-
-
-def _padded(size: int) -> int:
-    return -(-size // WIDTH) * WIDTH
-
-
-def _aligned(count: int, size: int) -> np.ndarray:
-    """Empty float32 rows of whole vectors, each of which lies within one cache line."""
-    memory = np.empty(count * _padded(size) + WIDTH, np.float32)
-    start = -memory.ctypes.data // 4 % WIDTH
-    return memory[start : start - WIDTH].reshape(count, -1)
 
 
 def forward_backward(
@@ -43,14 +34,14 @@ def forward_backward(
     (n_steps, n_states), n_blocks = log_p.shape, len(links)
     n_alphas = int((pieces[:, 3] - pieces[:, 0]).sum()) + 1 if backward else 1
     sizes = 4, 3, 3, len(initial), n_alphas, n_steps, backward * n_steps
-    rows, edges = _aligned(sum(sizes), n_states), list(accumulate(sizes, initial=0))
+    rows, edges = aligned(sum(sizes), n_states), list(accumulate(sizes, initial=0))
     moves, by_state, move_pairs, priors, alpha, p, posterior = (
         rows[a:b] for a, b in pairwise(edges)
     )
     rows[: edges[4] + 1] = 0
     moves[:3, :n_states], moves[3, :n_states], priors[:, :n_states] = along, jump, initial
     outward, inward, link_pairs, by_block = np.zeros(
-        (4, n_blocks + 1, _padded(n_blocks)), np.float32
+        (4, n_blocks + 1, padded(n_blocks)), np.float32
     )
     outward[:-1, :n_blocks], inward[:-1, :n_blocks] = links, links.T
 
@@ -180,7 +171,7 @@ def entries_above(posterior: np.ndarray, n_states: int, least: float) -> tuple[n
     """The rows, columns and values above `least` in the first columns. Rows sum to at most 1."""
     n_states = min(n_states, posterior.shape[1])  # the loop checks no bounds
     if posterior.shape[1] % WIDTH or not posterior.flags.c_contiguous:
-        posterior, given = np.zeros((len(posterior), _padded(n_states)), np.float32), posterior
+        posterior, given = np.zeros((len(posterior), padded(n_states)), np.float32), posterior
         posterior[:, :n_states] = given[:, :n_states]
     most = len(posterior) * min(n_states, int(1 / least) + 1) + 1
     (rows, columns), values = np.empty((2, most), np.int32), np.empty(most, np.float32)

@@ -9,12 +9,25 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 16
 _FLOATS, _PLACES = (ir.VectorType(kind, WIDTH) for kind in (ir.FloatType(), ir.IntType(32)))
+
+
+def padded(size: int) -> int:
+    """The next multiple of a vector's width."""
+    return -(-size // WIDTH) * WIDTH
+
+
+def aligned(count: int, size: int) -> np.ndarray:
+    """Empty float32 rows of whole vectors, each of which lies within one cache line."""
+    memory = np.empty(count * padded(size) + WIDTH, np.float32)
+    start = -memory.ctypes.data // 4 % WIDTH
+    return memory[start : start - WIDTH].reshape(count, -1)
 
 
 class _Vector(types.Type):

@@ -12,7 +12,8 @@ from numba.extending import register_jitable
 from convseq.core.runtime.compiled import compiled
 from convseq.core.runtime.simd import WIDTH, exp, full, highest, load, maximum, store, total
 
-_PLACES, _FINE = 2 * WIDTH, 4
+PLACES = 2 * WIDTH  # along a sequence; the lines of one pace lie a place apart
+FINE = 4  # parts of a place, in which fields are read
 
 
 def scores(
@@ -22,14 +23,12 @@ def scores(
     """See `Scorer.on_cpu`."""
     lengths = bursts[0][chosen, None]
     (sweep_rows, stay_rows, paces, hop, longest, stay_odds) = model
-    if sweep_rows.shape[1] != _PLACES:  # the loops check no bounds
-        raise ValueError(f"The loops need {_PLACES} places.")
-    n_lines = _PLACES + (np.abs(paces) * lengths).astype(np.int64) + 1
-    n_cells = _PLACES * ((lengths / hop).astype(np.int64) + 1)
+    n_lines = PLACES + (np.abs(paces) * lengths).astype(np.int64) + 1
+    n_cells = PLACES * ((lengths / hop).astype(np.int64) + 1)
     edges = np.concatenate([0 * n_cells, -(-n_lines // WIDTH) * WIDTH, n_cells], 1).cumsum(1)
     # A spike's first line, in parts of a place, is an intercept plus a slope times its time.
-    intercepts = _FINE * (edges[:, :-2] + np.maximum(paces, 0) * lengths) + 1e-9
-    fields = sweep_rows.ravel(), stay_rows.ravel(), -_FINE * paces, intercepts, hop
+    intercepts = FINE * (edges[:, :-2] + np.maximum(paces, 0) * lengths) + 1e-9
+    fields = sweep_rows.ravel(), stay_rows.ravel(), -FINE * paces, intercepts, hop
     row, blank = np.empty((2, edges.max() + longest * n_cells.max()), np.float32)
     found, by_pace = np.full((len(chosen), len(swaps)), -np.inf), np.empty(n_lines.shape)
     _fill_scores(
@@ -48,18 +47,18 @@ def _add_spikes(
     first = firsts[burst]
     for n in range(firsts[burst + 1] - first):
         shift = centres[first + partners[n]] - centres[first + n] if by_time else 0.0
-        field = _PLACES * _FINE * units[first + (n if by_time else partners[n])]
+        field = PLACES * FINE * units[first + (n if by_time else partners[n])]
         weight = full(1 / np.sqrt(starts[first + n + 1] - starts[first + n]))
         for spike in range(starts[first + n], starts[first + n + 1]):
             time = min(max(times[spike] + shift, 0.0), lengths[burst])
             for p in range(len(slopes)):
                 parts = int(intercepts[b, p] + slopes[p] * time)
-                line, part = parts >> 2, field + _PLACES * (parts & 3)
+                line, part = parts >> 2, field + PLACES * (parts & 3)
                 near, far = load(fields, part, 0) * weight, load(fields, part, 1) * weight
                 near, far = near + load(row, line, 0), far + load(row, line, 1)
                 store(row, line, 0, near)
                 store(row, line, 1, far)
-            cell = hops + _PLACES * int(time / hop)
+            cell = hops + PLACES * int(time / hop)
             store(row, cell, 0, load(row, cell, 0) + load(stays, field, 0) * weight)
             store(row, cell, 1, load(row, cell, 1) + load(stays, field, 1) * weight)
 
@@ -84,7 +83,7 @@ def _sum_of_exp(row: np.ndarray, start: int, stop: int, peak: float) -> float:
 def _log_null(row: np.ndarray, hops: int, size: int, longest: int, stay_odds: float) -> float:
     """The stays of two hops and more are put after those of one."""
     shorter, end = hops, size
-    for later in range(hops + _PLACES, min(hops + _PLACES * longest, size), _PLACES):
+    for later in range(hops + PLACES, min(hops + PLACES * longest, size), PLACES):
         for v in range((size - later) // WIDTH):
             store(row, end, v, load(row, shorter, v) + load(row, later, v))
         shorter, end = end, end + size - later

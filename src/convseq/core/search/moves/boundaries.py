@@ -9,10 +9,10 @@ from itertools import pairwise
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from convseq.core.binned.ranges import ends_of
 from convseq.core.hmm.alignment import (
     Occupancy,
     at_even_pace,
-    ends_of,
     interpolated,
     mostly_seen,
     occupancy,
