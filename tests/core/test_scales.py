@@ -36,3 +36,18 @@ def test_shared_instants_are_no_finding(window, planes):
     ]
     result = detect_sequences(framed, window=window)
     assert result.sequences.empty and result.parameters["bin_size"] == pytest.approx(1 / 31.7)
+
+
+@pytest.mark.parametrize(("pause", "duration"), [(0, 2.0), (2, 1.2)])
+def test_a_cycle_lasts_its_period_and_a_sequence_with_pauses_does_not(pause, duration):
+    """The main fields span 1.2 s of 2 s, and the units' second fields fill the rest."""
+    rng, laps = np.random.default_rng(0), np.arange(60)
+    starts = 2.0 * laps + (pause * rng.uniform(0.5, 1.5, 60)).cumsum()
+    trains = []
+    for main, second in zip(np.linspace(0, 1.2, 30), rng.uniform(1.25, 1.95, 30), strict=True):
+        fields = np.r_[starts.repeat(3) + main, starts + second]
+        noise = rng.uniform(0, starts[-1] + 2, 100)
+        trains.append(np.sort(np.r_[1 + fields + rng.normal(0, 0.04, 240), noise]))
+    result = convseq.detect_sequences(trains)
+    assert result.sequences["duration"].tolist() == pytest.approx([duration], abs=0.1)
+    assert 58 <= len(result.events) <= 61

@@ -57,7 +57,7 @@ def sequence_of(alpha: float, task: tuple[BinnedSpikes, Finding]) -> Sequence:
         nats = chain.information(binned).sum(1)
         member = np.isin(np.arange(len(member)), chain.units[nats > _TAKES_PART * nats.mean()])
     fields = fields_of(binned, chain, finding.events.spread(MOST_EVENTS), member)
-    template = template_of(binned, chain, fields, member)
+    template = template_of(binned, chain, finding.events, fields, member)
     bits = finding.nats / np.log(2) or np.nan
     return Sequence(
         template,

@@ -103,9 +103,17 @@ def _posterior_means(
 
 
 def template_of(
-    binned: BinnedSpikes, chain: Chain, fields: Fields, members: np.ndarray
+    binned: BinnedSpikes, chain: Chain, events: Events, fields: Fields, members: np.ndarray
 ) -> Template:
-    """From the first member's field to the last's; two jitters if they fire all at once."""
+    """From the first member's field to the last's; two jitters if they fire all at once.
+
+    If most events begin as the one before ends, the sequence is a cycle, and lasts its period.
+    """
+    (start, stop), epoch = events.spans.T, events.bounds[:, 0]
+    gaps = np.where(epoch[1:] == epoch[:-1], start[1:] - stop[:-1], np.inf)
+    if (follows := gaps <= chain.step).sum() > len(events) / 2:
+        gap = float(np.median(gaps[follows]))  # below 0 if the chain's ends overlap
+        return Template(chain, binned.width, -gap / 2, chain.length + gap)
     usual = np.median(fields.jitter[members])
     sharp = fields.jitter <= max(_BLUNT * usual, _SHARP * chain.length)
     first, last = np.quantile(fields.centre[members & sharp], [0, 1])
