@@ -56,6 +56,15 @@ def test_independent_members_are_not_a_sequence():
     assert np.isfinite(logs).all() and (np.array(logs) >= np.log(20)).sum() <= MOST
 
 
+def test_the_silence_between_another_sequences_events_is_no_evidence():
+    rng = np.random.default_rng(0)
+    own = binned(with_events(rng, bursty(rng, 44), np.linspace(0, 0.2, 40), 0.01))
+    excess = -4 * own.rate[:, None] * np.ones(40)  # all are silent, but for four of chance
+    excess[40:] = np.eye(4).repeat(10, 1) / 10
+    between = Chain(np.arange(44), excess, 4)
+    assert sequence.log_e_value(own, between, own.recording.epochs) < np.log(20)
+
+
 def test_a_blocks_evidence_is_one_on_average_over_all_rotations():
     rng = np.random.default_rng(0)
     per_spike, steps, rows = rng.normal(0, 2, (3, 4)), rng.integers(6, size=9), np.arange(9) % 3

@@ -6,6 +6,8 @@ same holds for the product over members, for the mean of that over places, and f
 over blocks, which is thus an e-value.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.fft import irfft, rfft
 
@@ -21,7 +23,11 @@ _OCCUPIED = np.array([0.8, 0.3, 0.1, 0.01])  # priors on the share of blocks tha
 
 
 def log_e_value(binned: BinnedSpikes, chain: Chain, ranges: np.ndarray) -> float:
-    """Against independent members. One over an e-value is a p-value."""
+    """Against independent members. One over an e-value is a p-value.
+
+    Dips are left out, or a chain of chance units could pass on the silence between real events.
+    """
+    chain = replace(chain, excess=chain.fields)
     per_spike, totals = chain.terms(binned).per_spike.T, []
     for lengths in _BLOCK_LENGTHS:
         blocks = _busiest_blocks(binned, chain, split(ranges, lengths * chain.length))
