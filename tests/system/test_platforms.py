@@ -162,10 +162,12 @@ class Bar(tqdm.auto.tqdm):
         if 0.06 < self.n < 0.3 and not hasattr(self, "at"):
             self.at = self.n
             _thread.interrupt_main()
-bar = Bar(total=1.0)
+            taken.wait(20)  # or the stage could end before the main thread wakes
+bar, taken = Bar(total=1.0), threading.Event()
 try:
     convseq.apply_sequences(fit, session.spikes, epochs="rest", speeds="replay", progress=bar)
 except KeyboardInterrupt:
+    taken.set()
     for thread in threading.enumerate():
         if thread.name.startswith("ThreadPool"):
             thread.join()
