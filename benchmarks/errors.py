@@ -16,7 +16,7 @@ from scipy.signal import fftconvolve
 from tables import heading, row
 
 import convseq
-from convseq.simulate import Planted, plant, run_and_replay, score
+from convseq.simulate import Planted, maze, plant, run_and_replay, score
 
 UNITS, MEMBERS, SECONDS, WINDOW = 40, 20, 120, 0.3
 
@@ -174,6 +174,22 @@ def no_replay(n_cells, moving, draw):
     }
 
 
+def no_splitter(confounded, draw):
+    """If `confounded`, one route is slower and is run mostly late, when half of the units fade."""
+    rng = np.random.default_rng(draw)
+    routes = rng.random(60) < (np.linspace(0.15, 0.85, 60) if confounded else 0.5)
+    simulation = maze(routes.astype(int), durations=(2.5, 3.5 if confounded else 2.5), seed=draw)
+    trains = [
+        own[rng.random(len(own)) > own / 800] if confounded and unit % 2 else own
+        for unit, own in enumerate(simulation.spikes.times)
+    ]
+    table = convseq.splitters(analysed(trains, simulation.window), trains).dropna()
+    return {
+        "A unit at p <= 0.05": (table["p_value"] <= 0.05).mean(),
+        "Any unit at q <= 0.05": (table["q_value"] <= 0.05).any() if len(table) else np.nan,
+    }
+
+
 def rows(answers):
     for claim in answers[0][0]:
         row(claim, *(f"{np.nanmean([a[claim] for a in own]):.1%}" for own in answers))
@@ -205,3 +221,5 @@ if __name__ == "__main__":
         )
         kinds = ((30, False), (7, False), (30, True))
         rows([list(pool.map(partial(no_replay, *kind), draws)) for kind in kinds])
+        heading("False splitter", "Routes alike", "One slower and later, with drift")
+        rows([list(pool.map(partial(no_splitter, kind), draws)) for kind in (False, True)])

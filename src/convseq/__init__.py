@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from convseq.analysis.binning import bin_spikes
     from convseq.analysis.detect import detect_sequences
     from convseq.analysis.label import label_spikes
+    from convseq.analysis.splitters import splitters
     from convseq.data.raster import Raster
     from convseq.data.result import Result
     from convseq.data.settings import Settings
@@ -43,6 +44,7 @@ __all__ = [
     "plots",
     "read_nwb",
     "simulate",
+    "splitters",
     "to_neo",
     "to_pynapple",
     "write_nwb",
@@ -57,6 +59,7 @@ _HOMES = {
     "adapters.hosts.pynapple": ("to_pynapple",),
     "analysis.apply": ("apply_sequences",),
     "analysis.label": ("label_spikes",),
+    "analysis.splitters": ("splitters",),
     "analysis.detect": ("detect_sequences",),
     "errors": ("ConvSeqError", "ConvSeqWarning"),
     "data.raster": ("Raster",),

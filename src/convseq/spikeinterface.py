@@ -27,7 +27,7 @@ from spikeinterface.widgets.base import BaseWidget  # noqa: E402
 
 __all__ = ["ComputeConvSeq", "ConvSeqWidget", "compute_convseq", "plot_convseq"]
 
-_FORMAT_VERSION = 3
+_FORMAT_VERSION = 4
 _SAME_TIME = 1e-4  # seconds
 
 

@@ -171,7 +171,7 @@ def test_an_open_nwbfile_gets_the_module(result, recording):
 def test_a_newer_format_asks_for_an_upgrade(result, tmp_path):
     write_nwb(result, path := tmp_path / "x.nwb")
     with h5py.File(path, "r+") as file:
-        file["processing/convseq/convseq_parameters/value"][0] = "4"
+        file["processing/convseq/convseq_parameters/value"][0] = "5"
     with pytest.raises(ConvSeqError, match="Upgrade"):
         read_nwb(path)
 

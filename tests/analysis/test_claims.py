@@ -122,5 +122,5 @@ def test_the_methods_paragraph_names_every_move_of_the_search(result):
         for name, function in inspect.getmembers(rounds, inspect.isfunction)
         if ".moves." in function.__module__
     }
-    assert moves == {"deletions", *methods.RULED_MOVES}
+    assert moves == {"deletions", "with_shared_rows", *methods.RULED_MOVES}
     assert all(verb in methods.methods(result) for verb in methods.RULED_MOVES.values())

@@ -7,7 +7,6 @@ import pytest
 
 import convseq
 from convseq import ConvSeqWarning, detect_sequences, simulate
-from convseq.core.search.similarity import Pair
 from convseq.data import summary
 from convseq.data.nesting import containers
 from convseq.simulate import Planted, plant
@@ -64,15 +63,6 @@ def test_routes_of_many_cells_and_few_runs_can_be_parted():
     assert parted >= 3
 
 
-def test_a_faint_tail_is_not_another_pace():
-    twice = np.c_[np.arange(24), np.arange(24) // 2]
-    assert Pair(1, 0, 1, twice, np.ones(24)).pace_ratio() == pytest.approx(2)
-    with_tail = np.c_[np.arange(36), np.minimum(np.arange(36), 11)]
-    assert Pair(1, 0, 1, with_tail, np.r_[np.ones(12), np.zeros(24)]).pace_ratio() == pytest.approx(
-        1
-    )
-
-
 def test_a_chain_grows_as_long_as_its_sequence():
     simulation = plant(
         [Planted(range(90), 3.0, 30, 0.015, 0.1)], n_units=95, duration=200, rate=0.5
@@ -98,6 +88,11 @@ def test_a_sequence_stands_under_the_one_in_whose_events_it_runs(maze, tmp_path)
     events["peak_time"] = events.eval("(start_time + stop_time) / 2")
     sequences["within"] = containers(sequences, events.astype({"sequence": int}))
     assert sequences["within"].tolist() == [3, -1, -1, 1]
-    assert summary.tables(sequences, {"applied": False})[0]["sequence"].tolist() == [1, 3, 0, 2]
+    assert summary.sequences_table(sequences, {"applied": False})["sequence"].tolist() == [
+        1,
+        3,
+        0,
+        2,
+    ]
     convseq.write_nwb(maze[1], tmp_path / "maze.nwb")
     assert convseq.read_nwb(tmp_path / "maze.nwb") == maze[1]

@@ -1,20 +1,26 @@
 """A fit as a result's tables, and a result's sequences as templates for other data."""
 
 from dataclasses import replace
+from functools import cache, partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from convseq.analysis.scan import Scanning
 from convseq.core.binned.holdout import MIN_WINDOWS, n_windows
 from convseq.core.binned.recording import Recording
+from convseq.core.binned.spikes import binned_spikes
 from convseq.core.hmm.chain import MIN_MEMBERS, Chain, Template, resampled
 from convseq.core.search.proposals.correlograms import triggers_of
 from convseq.core.search.sequences import Sequence
+from convseq.core.search.stems import shared_stretches
 from convseq.data.alignment import StoredChain
 from convseq.data.nesting import containers
 from convseq.data.options import Options
 from convseq.data.raster import Raster, bin_counts
-from convseq.data.result import Result, chains_of, make_table
+from convseq.data.result import COLUMNS, Result, chains_of, make_table
 from convseq.data.spikes import rows_in_source
 from convseq.data.upgrades import chains_from_bumps
 
@@ -132,6 +138,26 @@ def at_typical_pace(
     events["speed"] /= (pace := _paces(result)[events["sequence"]])
     events["strength"] *= pace
     return replace(result, events=events, units=fit.units, filters=fit.filters)
+
+
+def shared_table(job: Scanning, found: list[Sequence]) -> pd.DataFrame:
+    """The stretches that ordered sequences of one window have in common, from both sides."""
+    alpha, rows = job.options.alpha, []
+    routes = {
+        k: own.template
+        for k, own in enumerate(found)
+        if own.p_value <= alpha and own.order_p_value <= alpha
+    }
+    binned = cache(partial(binned_spikes, job.recording, device="cpu"))
+    for a, b in combinations(routes, 2):
+        if routes[a].width == routes[b].width:
+            phases = shared_stretches(binned(routes[a].width), routes[a], routes[b])
+            for pair, own in ((a, b), phases), ((b, a), phases[:, ::-1]):
+                rows.append(
+                    dict(zip(COLUMNS["shared"], [*pair, *own.reshape(-1, 4).T], strict=True))
+                )
+    table = make_table("shared", rows, job.raster.unit_ids)
+    return table.sort_values(["sequence", "other", "start_phase"], ignore_index=True)
 
 
 def _smoothly(excess: np.ndarray, edges: np.ndarray) -> np.ndarray:

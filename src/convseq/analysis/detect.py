@@ -2,6 +2,7 @@
 
 import platform
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import compress
 from typing import Any, Literal
 
@@ -198,6 +199,7 @@ def _refined(job: Scanning) -> Result:
         result = scan_refined(fit, describe.templates_of(fit, job.raster), job)
         eventless = result.sequences["significant"] & (result.sequences["n_events"] < LEAST_EVENTS)
         if options.n_sequences or not eventless.any():
+            result = replace(result, shared=describe.shared_table(job, found))
             return describe.at_typical_pace(result, job.raster, found, options)
         found = list(compress(found, ~eventless))
 

@@ -61,7 +61,8 @@ class Counter:
         sequences = []
         for k in self._sequences:
             own = rows[rows["sequence"] == k]
-            sequences.append({"sequence": k} | tested(len(own), own, stats.contenders(own)))
+            route = own[~own["stem"]].assign(p_value=lambda rest: rest["route_p_value"])
+            sequences.append({"sequence": k} | tested(len(own), route, stats.contenders(route)))
         passed = stats.passing_bursts(rows, self._alpha)
         periods = [
             {"period": name, "direction": direction}
@@ -74,9 +75,11 @@ class Counter:
     def with_verdicts(self, rows: pd.DataFrame, counts: Counts) -> pd.DataFrame:
         """With no `q_value` under the replay p-value of its sequence, or of a period that has it.
 
-        So there is no event where no replay is shown.
+        So there is no event where no replay is shown. One of a stem needs no route's.
         """
-        floor = rows["sequence"].map(sequence_p_values(counts)).to_numpy(float)
+        floor = (
+            rows["sequence"].map(sequence_p_values(counts)).mask(rows["stem"], 0).to_numpy(float)
+        )
         for period in counts["periods"][:: len(DIRECTIONS)]:
             inside = self._masks[period["period"]][rows["burst"]]
             floor = np.maximum(floor, inside * period["p_value"])

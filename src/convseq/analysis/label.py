@@ -1,17 +1,15 @@
 """Assign spikes to events."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from convseq.analysis.describe import typical_chains
-from convseq.analysis.sources import spikes_in
+from convseq.analysis.sources import analysed_spikes
 from convseq.data import intervals
 from convseq.data.alignment import locate
 from convseq.data.options import stored_options
-from convseq.data.raster import make_raster
 from convseq.data.result import Result
 from convseq.errors import ConvSeqError
 
@@ -39,17 +37,7 @@ def label_spikes(result: Result, source: Any) -> pd.DataFrame:
         raise ConvSeqError(
             'The published method has no model of single spikes. Fit with method="refined".'
         )
-    bin_size = result.parameters["scan_bin_size"]
-    spikes = spikes_in(result, source)
-    covered = make_raster(
-        replace(spikes, times=(np.empty(0),)), bin_size, result.epochs, whole=True
-    ).epochs
-    if covered.shape != result.epochs.shape or not np.allclose(
-        covered, result.epochs, 0, bin_size / 2
-    ):
-        raise ConvSeqError(
-            "This source does not cover the result's epochs. Give the data that was analysed."
-        )
+    spikes = analysed_spikes(result, source)
     times = np.concatenate(spikes.times)
     unit = np.repeat(np.arange(spikes.n_units), [len(train) for train in spikes.times])
     analysed = intervals.contains(result.epochs, times)

@@ -73,7 +73,7 @@ def scan_replays(
     runner.enter("Testing each burst", 0.05, 0.3)
     test, share = partial(_test, options, runner.device_name), 1 / max(len(by_sequence), 1)
     found = runner.map(partial(test, Stopping(_ENOUGH), 0, share), by_sequence.items())
-    rows = _judged(found, options.alpha)
+    rows = stats.with_stems(_judged(found, options.alpha), fit.shared, options.alpha)
     seconds = job.seconds(spans, spans[:, 0])
     counter = Counter(rows, seconds, periods_of(spikes), list(by_sequence), options.alpha)
 
@@ -83,7 +83,9 @@ def scan_replays(
         *runner.map(partial(_shuffled, test, by_sequence, counter, options), shuffles), strict=True
     )
     replay = counter.against(rows, np.array(counts))
-    replay |= {"shuffles": len(shuffles), "n_sustained": n_sustained}
+    on_a_stem = rows.query("best and stem")["burst"]
+    n_stem = int(stats.passing_bursts(rows, options.alpha)["burst"].isin(on_a_stem).sum())
+    replay |= {"shuffles": len(shuffles), "n_sustained": n_sustained, "n_stem": n_stem}
     sequences["replay_p_value"] = sequences["sequence"].map(sequence_p_values(replay)).astype(float)
     rows, parameters = counter.with_verdicts(rows, replay), fit.parameters | {"replay": replay}
 
@@ -177,7 +179,8 @@ def _test(
 def _judged(found: list[dict[str, np.ndarray]], alpha: float) -> pd.DataFrame:
     names = ["burst", "sequence", "n_active", "score", "speed", "p_value", "agreement"]
     blank = pd.DataFrame(np.empty((0, len(names)), np.int64), columns=names)
-    return stats.judged(pd.concat([*map(pd.DataFrame, found), blank], ignore_index=True), alpha)
+    rows = pd.concat([*map(pd.DataFrame, found), blank], ignore_index=True)
+    return stats.judged(rows, alpha)
 
 
 def _shuffled(
@@ -213,7 +216,9 @@ def _traced(
     ]
     times = bursts[:, :1] + np.reshape(paths, (-1, len(PHASES)))
     kept = np.isfinite(times).mean(1) >= _LEAST_STRETCH
-    columns = {name: rows[name].to_numpy() for name in ("score", "p_value", "q_value", "speed")}
+    columns = {
+        name: rows[name].to_numpy() for name in ("score", "p_value", "q_value", "speed", "stem")
+    }
     columns["strength"] = scored.strength[own]
     return scan.Found(times, bursts, columns, kept, scores, null)
 

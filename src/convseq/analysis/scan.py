@@ -80,6 +80,7 @@ def _scanned(
     fit: Result, job: Scanning, sequences: pd.DataFrame, rows: list[dict[str, Any]],
     times: list[np.ndarray], pool: int, **fields: Any,
 ) -> Result:  # fmt: skip
+    rows = [{"stem": False} | row for row in rows]
     events = make_table("events", rows, fit.unit_ids).sort_values(["peak_time", "sequence"])
     passing = np.concatenate([np.empty((0, len(PHASES))), *times])[events.index]
     sequences["n_events"] = np.bincount(events["sequence"], minlength=len(sequences))

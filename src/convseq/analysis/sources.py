@@ -1,6 +1,7 @@
 """Where a result meets spikes again: they are read as for the fit, and matched to its units."""
 
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from convseq.adapters.load import read
 from convseq.data.options import RIVAL_OPTIONS
+from convseq.data.raster import make_raster
 from convseq.data.result import Result, session_of_result
 from convseq.data.session import Session, other_sorting, same_span, same_spikes
 from convseq.data.spikes import (
@@ -49,6 +51,21 @@ def spikes_in(result: Result, source: Any) -> Spikes:
     """The same for the spikes in which a result's events were found. A doubt is raised at once."""
     spikes = _matched(result, source)
     warn(doubts(result, spikes))
+    return spikes
+
+
+def analysed_spikes(result: Result, source: Any) -> Spikes:
+    """The same, or an error if the source does not cover the time that was analysed."""
+    spikes, size, epochs = (
+        spikes_in(result, source),
+        result.parameters["scan_bin_size"],
+        result.epochs,
+    )
+    covered = make_raster(replace(spikes, times=(np.empty(0),)), size, epochs, whole=True).epochs
+    if covered.shape != epochs.shape or not np.allclose(covered, epochs, 0, size / 2):
+        raise ConvSeqError(
+            "This source does not cover the result's epochs. Give the data that was analysed."
+        )
     return spikes
 
 

@@ -34,7 +34,7 @@ def is_sound(parameters: dict[str, Any]) -> bool:
     if (stored := parameters.get("replay")) is None:
         return "replay" not in parameters
     ways = [row["direction"] for row in stored["periods"]]
-    counts = [stored.get(name, 0) for name in ("shuffles", "n_sustained")]
+    counts = [stored.get(name, 0) for name in ("shuffles", "n_sustained", "n_stem")]
     return (
         all(isinstance(count, int) for count in counts)
         and ways == [*DIRECTIONS] * max(len(ways) // len(DIRECTIONS), 1)

@@ -43,6 +43,7 @@ COLUMNS: dict[str, dict[str, Any]] = {
         "q_value": "float64",
         "speed": "float64",
         "strength": "float64",
+        "stem": "bool",
     },
     "units": {
         "sequence": "int64",
@@ -73,6 +74,15 @@ COLUMNS: dict[str, dict[str, Any]] = {
         "q_value": "float64",
         "best": "bool",
         "ambiguous": "bool",
+        "stem": "bool",
+    },
+    "shared": {
+        "sequence": "int64",
+        "other": "int64",
+        "start_phase": "float64",
+        "stop_phase": "float64",
+        "other_start_phase": "float64",
+        "other_stop_phase": "float64",
     },
 }
 
@@ -136,6 +146,9 @@ class Result:
     bursts
         After a scan with ``speeds``, one row per burst and sequence that was scored, passed or
         not, in time order. Otherwise empty.
+    shared
+        One row per stretch that a ``sequence`` has in common with an ``other``, as routes have a
+        stem, with the phases at which it starts and stops in each.
     unit_ids
         The N units that were analysed, in the source's order.
     filters
@@ -166,11 +179,12 @@ class Result:
     warnings: tuple[str, ...]
     alignment: _Copied[pd.DataFrame] = _Copied(optional=True)
     bursts: _Copied[pd.DataFrame] = _Copied(optional=True)
+    shared: _Copied[pd.DataFrame] = _Copied(optional=True)
     _chains: tuple[StoredChain, ...] = ()
 
     def __post_init__(self) -> None:
         state = vars(self)
-        for name in ("alignment", "bursts"):
+        for name in ("alignment", "bursts", "shared"):
             if state[name] is None:
                 state[name] = make_table(name, [], self.unit_ids)
         for name, value in vars(self).items():
@@ -250,18 +264,28 @@ class Result:
     def __repr__(self) -> str:
         verdict = summary.verdict(self.sequences, self.parameters)
         scope = summary.scope(len(self.unit_ids), self.epochs, self.events, self.parameters)
-        tables = summary.tables(self.sequences, self.parameters)
+        tables = summary.tables(self.sequences, self.parameters, self.shared)
         return "\n\n".join([f"{verdict}\n{scope}", *(own.to_string(index=False) for own in tables)])
 
     def _repr_html_(self) -> str:
         heading = "<br>".join(map(html.escape, repr(self).splitlines()[:2]))
-        tables = summary.tables(self.sequences, self.parameters)
+        tables = summary.tables(self.sequences, self.parameters, self.shared)
         return f"<div><p>{heading}</p>{''.join(own.to_html(index=False) for own in tables)}</div>"
 
 
 def chains_of(result: Result) -> tuple[StoredChain, ...]:
     """The model of each sequence; none for the published method, or from format 1."""
     return result._chains
+
+
+def shared_of(result: Result) -> pd.DataFrame:
+    """The shared stretches, or an error if the fit did not look for them."""
+    if "chain_durations" not in result.parameters:
+        raise ConvSeqError(
+            "This fit did not look for stretches that sequences share: it is of the published "
+            "method, or from an earlier release. Fit again."
+        )
+    return result.shared
 
 
 def session_of_result(result: Result) -> Session:

@@ -71,8 +71,11 @@ def _replay_verdict(sequences: pd.DataFrame, parameters: dict[str, Any]) -> str:
     if not whole["n_bursts"]:
         return "No burst had enough active units to be tested for replay."
     shown = sequences.loc[sequences["replay_p_value"] <= alpha, "sequence"].tolist()
+    n_stem = parameters["replay"].get("n_stem", 0)
     if shown:
         answer = f"There is replay of sequence{'s' * (len(shown) > 1)} {listing(shown, 8)}"
+    elif whole["p_value"] <= alpha and 2 * n_stem > whole["excess"]:
+        answer = "There is replay of a stem that routes share, though no single route shows it"
     elif whole["p_value"] <= alpha:
         answer = "There is replay, though no single sequence shows it"
     elif some := [row["period"] for row in named if row["p_value"] * len(named) <= alpha]:
@@ -89,6 +92,8 @@ def _replay_verdict(sequences: pd.DataFrame, parameters: dict[str, Any]) -> str:
         f"p <= {alpha:g}, against {whole['chance']:,.0f} by chance: an excess of "
         f"{round(whole['excess']):,} (95% interval {_interval(whole)}; "
         f"replay p {p_text(whole['p_value'])}). Clear by themselves: {counted(n_events, 'event')}."
+        + f" Of the bursts that pass, {n_stem:,} are of a shared stem, and of no one route."
+        * (n_stem > 0)
     )
 
 
@@ -149,10 +154,15 @@ def grouped(sequences: pd.DataFrame) -> pd.DataFrame:
     return sequences.loc[order + [k for k in ranked["sequence"] if k not in order]]
 
 
-def tables(sequences: pd.DataFrame, parameters: dict[str, Any]) -> list[pd.DataFrame]:
+def tables(
+    sequences: pd.DataFrame, parameters: dict[str, Any], shared: pd.DataFrame
+) -> list[pd.DataFrame]:
     """The sequences, and after a scan for replay the periods, rounded for reading."""
-    both = [sequences_table(sequences, parameters), periods_table(parameters)]
-    return [table for table in both if len(table)]
+    table = sequences_table(sequences, parameters)
+    if len(shared):
+        others = shared.groupby("sequence")["other"].agg(lambda own: listing(own.unique(), 3))
+        table["shares with"] = table["sequence"].map(others).fillna("-")
+    return [own for own in (table, periods_table(parameters)) if len(own)]
 
 
 def periods_table(parameters: dict[str, Any]) -> pd.DataFrame:

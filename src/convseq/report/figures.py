@@ -8,6 +8,7 @@ from functools import partial
 from html import escape
 from typing import Any, NamedTuple
 
+import pandas as pd
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
@@ -92,6 +93,17 @@ def replay_share(result: Result, n_periods: int) -> Panels:
     return Panels(
         caption, lambda axes: plots.replay_share(result, ax=axes[0]), height, left=_NAMED_LEFT
     )
+
+
+def routes(result: Result) -> Panels:
+    caption = "Sequences that share a stretch run side by side there, and part where they differ."
+    height = 0.3 + 0.25 * result.shared["sequence"].nunique()
+    return Panels(caption, lambda axes: plots.routes(result, ax=axes[0]), height, left=_NAMED_LEFT)
+
+
+def splitter_rates(table: pd.DataFrame, alpha: float) -> Panels:
+    caption = "Each unit's rate on a shared stretch, in one route against the other."
+    return _side_by_side(caption, [partial(plots.splitter_rates, table, alpha=alpha)])
 
 
 def of_sequence(result: Result, spikes: Spikes | None, k: int) -> Iterator[Panels]:

@@ -34,6 +34,14 @@ _JOINT = (
     f"Heuristic rules decided when chains were {', '.join(RULED_MOVES.values())}, or left out as "
     "background or as remnants of stronger ones."
 )
+_SHARED = (
+    "Chains shared their rates in states where that raised the cross-validated likelihood. Shared "
+    "stretches were found by aligning their rates with dynamic time warping."
+)
+_STEMS = (
+    " A burst counted for one of several routes with a shared stretch only if its Bayes factor "
+    "against the others exceeded 1 / alpha, and otherwise for their stem."
+)
 _FORMAT_2 = (
     "Candidates were proposed from cross-correlograms and the convSeq loss, and refined as chains "
     "of states with a rate for each unit, along which an event may change pace or halt."
@@ -66,6 +74,7 @@ def methods(result: Result, replay: Result | None = None) -> str:
     joint = parameters.get("model") == "joint"
     count = f"set to {options.n_sequences}" if options.n_sequences else "chosen from the data"
     parts += [_JOINT if joint else _FORMAT_2 if chained else _FORMAT_1]
+    parts += [_SHARED] * (len(result.shared) > 0)
     parts += [f"The number of sequences was {count}."]
     parts += ["The sequences were fitted and tested beforehand, and held fixed."] * options.applied
     if not options.tested:
@@ -143,5 +152,5 @@ def _replay(parameters: dict[str, Any], speeds: str) -> str:
         * current
         + ". Holm's correction was made over sequences. Events were the bursts that passed a "
         f"weighted Benjamini-Hochberg procedure{' where replay was shown' * current}, each given "
-        "to the sequence that scored best."
+        "to the sequence that scored best." + _STEMS * bool(counts.get("n_stem"))
     )

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from convseq.analysis.sources import doubts, own_spikes, spikes_in
+from convseq.analysis.splitters import splitters
 from convseq.data import summary
 from convseq.data.options import stored_options
 from convseq.data.replay import DIRECTIONS, shown_periods
@@ -24,6 +25,7 @@ from convseq.system import outputs
 
 _MOST_BYTES = 9_900_000
 _MOST_MEMBERS = 8000  # rows in the tables of all sequences
+_MOST_SPLITTERS = 50
 _STYLE = """<style>
 h1 { font-size: 1.1rem; font-weight: 400; margin: 0 } img { max-width: 100% }
 figure { margin: 1rem 0 } figcaption { color: #555; font-size: .9rem }
@@ -105,6 +107,8 @@ def _page(result: Result, replay: Result | None, spikes: Spikes | None, room: in
         below += [figure(figures.replay_share(scan, n_periods))]
     if replay is not None and len(replay.events):
         below += [figure(figures.over_time(replay))]
+    if len(result.shared):
+        below += _routes_section(result, spikes, figure)
     if len(result.events):
         below += ["<h2>Events over time</h2>", figure(figures.over_time(result))]
     for row in summary.grouped(both.sequences).to_dict("records"):
@@ -121,6 +125,24 @@ def _page(result: Result, replay: Result | None, spikes: Spikes | None, room: in
 
 def _scope(result: Result) -> str:
     return summary.scope(len(result.unit_ids), result.epochs, result.events, result.parameters)
+
+
+def _routes_section(result: Result, spikes: Spikes | None, figure: figures.Embedder) -> list[str]:
+    stretches, alpha = result.shared.query("sequence < other"), result.parameters["alpha"]
+    parts = ["<h2>Routes</h2>", figure(figures.routes(result))]
+    parts.append(f"<details><summary>Shared stretches</summary>{_table(stretches)}</details>")
+    if spikes is None or result.parameters.get("speeds"):
+        return parts
+    try:
+        tested = splitters(result, spikes, progress=False)
+    except ConvSeqError as error:  # the spikes are not of all the analysed time
+        return [*parts, f'<p class="quiet">{escape(str(error))}</p>']
+    parts += [f"<p>{escape(wording.splitters(tested, alpha))}</p>"]
+    if len(found := tested[tested["q_value"] <= alpha].sort_values("q_value")):
+        table = found[["sequence", "other", "unit_id", "rate", "other_rate", "rate_ratio"]]
+        table = table.assign(q=found["q_value"].map(summary.p_text))
+        parts += [figure(figures.splitter_rates(tested, alpha)), _table(table, _MOST_SPLITTERS)]
+    return parts
 
 
 def _sequence_section(
@@ -154,10 +176,6 @@ def _table(table: pd.DataFrame, most: int | None = None) -> str:
     body = table.iloc[:most].to_html(
         index=False, border=0, na_rep="-", float_format="{:z.3f}".format
     )
-    more = (
-        f'<p class="quiet">The first {most:,} of {len(table):,} rows. Result.to_csv exports them '
-        "all.</p>"
-        if most and len(table) > most
-        else ""
-    )
+    cut = most and len(table) > most
+    more = f'<p class="quiet">The first {most:,} of {len(table):,} rows.</p>' if cut else ""
     return f'<div class="scroll">{" ".join(body.split())}</div>{more}'

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from convseq.data import replay, summary
 from convseq.data.options import Options
@@ -54,3 +55,16 @@ def replay_of(row: dict[str, Any], parameters: dict[str, Any]) -> str:
                 f"{summary.excess_text(own)} more than by chance."
             )
     return ""
+
+
+def splitters(table: pd.DataFrame, alpha: float) -> str:
+    """What the test of each unit on the shared stretches amounts to."""
+    if table["q_value"].isna().all():
+        return "The routes were too seldom run in turn to test for splitter cells."
+    found = table.loc[table["q_value"] <= alpha, "unit_id"].nunique()
+    return (
+        f"Splitter cells, which fire differently on a shared stretch: {found} of "
+        f"{summary.counted(table['unit_id'].nunique(), 'unit')}, at a false discovery rate of "
+        f"{alpha:g}. Neighbouring events of two routes were compared by a paired t-test, allowing "
+        "for pace, and each unit was tested on events that other units had placed."
+    )

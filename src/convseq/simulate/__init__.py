@@ -2,7 +2,7 @@
 
 from convseq.simulate.experiments import EXPERIMENTS, accuracy_grid, experiment, one_sequence_grid
 from convseq.simulate.metrics import roc_auc, score, score_peaks
-from convseq.simulate.recordings import Planted, Simulation, plant, run_and_replay, t_maze
+from convseq.simulate.recordings import Planted, Simulation, maze, plant, run_and_replay, t_maze
 
 __all__ = [
     "EXPERIMENTS",
@@ -10,6 +10,7 @@ __all__ = [
     "Simulation",
     "accuracy_grid",
     "experiment",
+    "maze",
     "one_sequence_grid",
     "plant",
     "roc_auc",

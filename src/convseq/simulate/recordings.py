@@ -217,6 +217,54 @@ def t_maze(*, seed: int = 0) -> Simulation:
     return _assemble(trains, 300, 7.5, events, units)
 
 
+def maze(
+    routes: Sequence[int] = (0, 1) * 20,
+    *,
+    durations: Sequence[float] | None = None,
+    splitters: Sequence[int] = (),
+    seed: int = 0,
+) -> Simulation:
+    """Runs along one stem, and then along one of several arms. A run starts every 12 s or so.
+
+    Units 0 to 19 tile the stem, which is the first half of a run. Then 12 units tile each arm.
+    The runs vary in pace, and a slow run has more spikes.
+
+    Parameters
+    ----------
+    routes
+        The arm of each run in turn, numbered from 0.
+    durations
+        The seconds that a run on each route typically takes; by default 3.
+    splitters
+        Units of the stem that fire twice as much on route 0, and a fifth as much on the others.
+    seed
+        Seeds every random draw.
+
+    Returns
+    -------
+    Simulation
+    """
+    rng, n_arms = np.random.default_rng(seed), max(routes) + 1
+    places = np.r_[np.arange(20) / 40, np.tile(np.linspace(0.53, 1, 12), n_arms)]
+    arm = np.r_[np.full(20, -1), np.arange(n_arms).repeat(12)]
+    typical = np.full(n_arms, 3.0) if durations is None else np.array(durations, float)
+    total, peaks = 12.0 * (len(routes) + 1), rng.uniform(4, 12, len(places))
+    trains, events = _background(rng, len(places), total, 0.3, 0.6), []
+    for route, middle in zip(routes, _spaced(rng, len(routes), total, 9), strict=True):
+        seconds = typical[route] * rng.lognormal(0, 0.15)
+        rates = peaks * np.isin(arm, [-1, route]) * rng.gamma(6, 1 / 6, len(places))
+        rates[list(splitters)] *= 0.2 if route else 2
+        for unit, count in enumerate(rng.poisson(0.1 * seconds * rates)):
+            trains[unit].append(middle + seconds * rng.normal(places[unit] - 0.5, 0.04, count))
+        events.append((route, middle, typical[route] / seconds))
+    units = [
+        (route, int(unit), typical[route] * places[unit])
+        for route in range(n_arms)
+        for unit in np.flatnonzero(np.isin(arm, [-1, route]))
+    ]
+    return _assemble(trains, total, 1.5 * typical.max(), events, units)
+
+
 def _background(
     rng: np.random.Generator, n_units: int, duration: float, rate: float, spread: float
 ) -> list[list[np.ndarray]]:

@@ -12,7 +12,7 @@ from convseq.data.stored import checked, pack_chains, unpack_chains
 from convseq.data.upgrades import current_tables
 from convseq.errors import ConvSeqError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _UNIT_COLUMNS = [name for name in COLUMNS["units"] if name not in ("sequence", "unit_id")]
 _MODEL_COLUMNS = ("n_states", "step", "onset")
 COLUMN_MEANINGS = {
@@ -32,6 +32,12 @@ COLUMN_MEANINGS = {
     "n_active": "Units that fire in the burst and have a field in the sequence.",
     "best": "Whether the sequence has the best score of those that pass in the burst.",
     "ambiguous": "Whether it is one of several that pass in the burst with about the best score.",
+    "stem": "Whether it is replay of a stretch that the sequence shares, and so of no one route.",
+    "other": "The sequence that has the stretch too.",
+    "start_phase": "Phase of the sequence at which the stretch starts.",
+    "stop_phase": "Phase of the sequence at which the stretch stops.",
+    "other_start_phase": "Phase of the other sequence at which the stretch starts.",
+    "other_stop_phase": "Phase of the other sequence at which the stretch stops.",
     "start_time": "Start of the event, in seconds.",
     "stop_time": "End of the event, in seconds.",
     "peak_time": "Middle of the event, in seconds.",
@@ -121,6 +127,7 @@ def build_module(
         add(f"bursts{k}", meaning, own.drop(columns="sequence"), kind=TimeIntervals)
     add("alignment", "When each event passes each phase.", alignment)
     add("sequences", "One row per fitted sequence.", sequences)
+    add("shared", "One row per stretch that a sequence has in common with another.", result.shared)
     by_unit = {"unit_id": result.unit_ids}
     if len(sequences):
         by_unit |= {key: units[key].to_numpy().reshape(-1, n_units).T for key in _UNIT_COLUMNS}
@@ -199,7 +206,7 @@ def read_module(module: h5py.Group) -> Result:
     parts: dict[str, list[dict[str, Any]]] = {
         **{
             key: [table] if (table := read(key)) else []
-            for key in ("sequences", "null", "alignment")
+            for key in ("sequences", "null", "alignment", "shared")
         },
         "events": [
             {"sequence": k, **read(f"seq{k}")} for k in range(count) if fitted["n_events"][k]

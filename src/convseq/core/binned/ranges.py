@@ -66,3 +66,10 @@ def batches(ranges: np.ndarray, size: float) -> list[np.ndarray]:
     blocks = split(ranges, size)
     group = (np.diff(blocks)[:, 0].cumsum() // size).astype(np.int64)
     return np.split(blocks, np.flatnonzero(np.diff(group)) + 1)
+
+
+def best_run(values: np.ndarray) -> tuple[int, int]:
+    """The start and stop of the values in a row whose sum is highest."""
+    running = np.append(0, values.cumsum())
+    stop = int((running - np.minimum.accumulate(running)).argmax())
+    return int(running[: stop + 1].argmin()), stop

@@ -11,6 +11,7 @@ from convseq.core.hmm.alignment import interpolated
 from convseq.data.intervals import contains
 
 LEAST_EVENTS = 3  # of a sequence
+COMPARABLE = 0.75  # of a chain's events; a chain with fewer is the rarer
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,8 @@ class ChainStatistics:
     It has fixed (states, units) `rates` if it is not being fitted. The search keeps two facts here,
     which EM passes on: the `p_value` of its test, or None before that, and whether a given window
     has `cut_short` its sequence.
+
+    `rows` numbers its states, if it shares any. All states with one number have one row of rates.
     """
 
     counts: np.ndarray
@@ -34,6 +36,7 @@ class ChainStatistics:
     rates: np.ndarray | None = None
     p_value: float | None = None
     cut_short: bool = False
+    rows: np.ndarray | None = None
 
     def __len__(self) -> int:
         return self.counts.shape[1]
@@ -57,6 +60,19 @@ class Model:
     @property
     def sizes(self) -> list[int]:
         return [len(chain) for chain in self.chains]
+
+    def pooled_counts(self) -> list[np.ndarray]:
+        """Each chain's counts, with those of the states that share its rows."""
+        counts = [chain.counts for chain in self.chains]
+        tied = {k: chain.rows for k, chain in enumerate(self.chains) if chain.rows is not None}
+        if tied:
+            rows = torch.from_numpy(np.concatenate(list(tied.values())))
+            stacked = torch.from_numpy(np.concatenate([counts[k] for k in tied], 1))
+            totals = stacked.new_zeros((FOLDS, int(rows.max()) + 1, stacked.shape[2]))
+            by_row = totals.index_add_(1, rows, stacked).numpy()
+            for k, own in tied.items():
+                counts[k] = by_row[:, own]
+        return counts
 
     def only(self, kept: Sequence[int]) -> "Model":
         """With these chains alone."""
@@ -85,7 +101,7 @@ def maximise(model: Model, device: torch.device) -> Parameters:
     if fixed:
         parts = [np.tile(rates / model.baseline.rate, (FOLDS, 1, 1)) for rates in fixed]
     else:
-        parts = held_out_ratios([chain.counts for chain in model.chains], model.baseline, device)
+        parts = held_out_ratios(model.pooled_counts(), model.baseline, device)
     parts.append(background_ratios(other_folds(model.background), model.baseline))
     ratios = np.concatenate(parts, 1, dtype=np.float32)
     return Parameters(ratios, emission_table(ratios, model.baseline, device), model.transitions())

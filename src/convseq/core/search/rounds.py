@@ -27,7 +27,7 @@ from convseq.core.runtime.threads import in_background, parallel_map
 from convseq.core.search.moves.boundaries import with_new_boundaries
 from convseq.core.search.moves.delete import deletions
 from convseq.core.search.moves.join import joins
-from convseq.core.search.moves.split_merge import merges, splits
+from convseq.core.search.moves.split_merge import merges, splits, with_shared_rows
 from convseq.core.search.objective import Move, accept, after
 from convseq.core.search.proposals.correlograms import from_correlograms
 from convseq.core.search.proposals.filters import from_filters
@@ -38,7 +38,7 @@ from convseq.core.stats.cross_fitting import RARE_EVENTS
 
 _PROPOSALS = 8  # that correlograms make in a round, and the fewest that motifs do
 _STEPS_PER_MOTIF = 300
-_MOST_CYCLES = 6  # of all the moves in a round
+_MOST_SPLITS = 4  # of one chain and then its parts, in a cycle
 
 
 class Searched(NamedTuple):
@@ -156,23 +156,30 @@ def with_proposals(model: Model, counts: Counts, starts: list[Events], n_motifs:
 
 
 def improve(model: Model, counts: Counts, bounded: bool) -> Fit:
-    """Make each kind of move in turn, with EM after each that changes anything.
+    """Make each kind of move in turn, with EM after each that changes anything. Do that twice."""
+    fit = _cycle(em(model, counts, 2), bounded)
+    if bounded:
+        fit = accept(fit, joins(fit, bounded, recut=True), 2)
+    fit = _cycle(em(reweighted(replace(fit, model=with_shared_rows(fit))), counts), bounded)
+    shared = with_shared_rows(fit)
+    return fit if shared is fit.model else em(shared, counts, 2)
 
-    A split may uncover another, so this goes on for as long as splits add more chains than the
-    other moves take away.
-    """
-    for cycle in range(_MOST_CYCLES):
-        fit = em(model, counts, 1 if cycle else 2)
-        fit = em(with_new_boundaries(fit, bounded), counts, 2)
-        n_unsplit = len(fit.model.chains)
-        fit = accept(fit, splits(fit))
-        fit = accept(fit, deletions(fit))
-        for propose in merges, partial(joins, bounded=bounded):
-            while (changed := accept(fit, propose(fit), 2)) is not fit:
-                fit = changed
-        if bounded and cycle == 0:
-            fit = accept(fit, joins(fit, bounded, recut=True), 2)
-        if cycle and len(fit.model.chains) <= n_unsplit:
+
+def _cycle(fit: Fit, bounded: bool) -> Fit:
+    fit = _split(em(with_new_boundaries(fit, bounded), fit.counts, 2))
+    fit = accept(fit, deletions(fit))
+    for propose in merges, partial(joins, bounded=bounded):
+        while (changed := accept(fit, propose(fit), 2)) is not fit:
+            fit = changed
+    return fit
+
+
+def _split(fit: Fit) -> Fit:
+    """Split chains, and then their parts, since a stem may lead to more than two arms."""
+    first = 0
+    for _ in range(_MOST_SPLITS):
+        if (changed := accept(fit, splits(fit, first))) is fit:
             break
-        model = fit.model if cycle else reweighted(fit)
+        # Each split has put two chains at the end, in place of one.
+        first, fit = 2 * len(fit.model.chains) - len(changed.model.chains), changed
     return fit

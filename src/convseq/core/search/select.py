@@ -12,6 +12,7 @@ from convseq.core.binned.spikes import BinnedSpikes
 from convseq.core.hmm.chain import MIN_MEMBERS, Chain, overlaps, related
 from convseq.core.hmm.em import Fit, background_model, em
 from convseq.core.hmm.events import LEAST_EVENTS, Events
+from convseq.core.hmm.model import Model
 from convseq.core.hmm.rates import chain_rates
 from convseq.core.hmm.residual import residual_spikes
 from convseq.core.hmm.single_chain import clear_events, clear_score
@@ -59,8 +60,9 @@ def chains_of(fit: Fit) -> dict[int, Chain]:
     """By index, the rates from all folds of the chains that have enough events and members."""
     counts, baseline, chains = fit.counts, fit.model.baseline, {}
     kept = [k for k, spans in enumerate(fit.path.spans) if len(spans) >= LEAST_EVENTS]
-    pooled = [fit.model.chains[k].counts.sum(0, keepdims=True) for k in kept]
-    for k, (ratios, tuned) in zip(kept, chain_rates(pooled, baseline, counts.device), strict=True):
+    pooled = fit.model.pooled_counts()
+    totals = [pooled[k].sum(0, keepdims=True) for k in kept]
+    for k, (ratios, tuned) in zip(kept, chain_rates(totals, baseline, counts.device), strict=True):
         units = np.flatnonzero(tuned[0] > 0.5)
         excess = (ratios[0] * baseline.rate - counts.mean)[:, units].T
         if (excess > 0).any(1).sum() >= MIN_MEMBERS:
@@ -76,10 +78,7 @@ def select(binned: BinnedSpikes, fit: Fit, sample: np.ndarray) -> dict[int, Find
     outdone = _outdone_by_unordered_states(fit) if suspect else []
     found = {k: finding for k, finding in fitted.items() if not (k in suspect and outdone[k])}
     if len(found) > 1:
-        agreement = split_half_agreement(
-            binned, fit, {k: finding.chain for k, finding in found.items()}
-        )
-        found = dict(compress(found.items(), _stand_out(binned, list(found.values()), agreement)))
+        found = dict(compress(found.items(), _stand_out(binned, fit, found)))
 
     # Those rules can pass one direction of a reversible process by luck, and fail the other.
     def reverses(k: int, j: int) -> bool:
@@ -133,21 +132,23 @@ def _is_burst(chain: Chain) -> bool:
     return bool((chain.fields - chain.excess).sum() < _DIPS * chain.fields.sum())
 
 
-def _stand_out(binned: BinnedSpikes, found: list[Finding], agreement: np.ndarray) -> np.ndarray:
+def _stand_out(binned: BinnedSpikes, fit: Fit, by_index: dict[int, Finding]) -> np.ndarray:
     """Which chains are more than a by-product of others.
 
     What an inexact fit leaves of strong sequences makes small chains of the same units. Two
     sequences that run at once make a variant of one of them.
     """
-    shares = overlaps(binned, [finding.chain for finding in found])
+    found, chains = list(by_index.values()), {k: own.chain for k, own in by_index.items()}
+    agreement = split_half_agreement(binned, fit, chains)
+    shares = overlaps(binned, list(chains.values()))
     nats, order, counts, scores = np.array(
         [
             (finding.nats, finding.order_share, len(finding.events), finding.events.score.mean())
             for finding in found
         ]
     ).T
-    # This grows with the root of the events, so that a rare route is not lost.
-    strength = agreement**2 * np.sqrt(order * scores * nats)
+    # This grows with the root of the events. A branch counts those of the stem that it shares.
+    strength = agreement**2 * np.sqrt(order * scores * nats * _pooling(fit.model)[list(chains)])
     plain = (agreement > _RELIABLE) & (order > _ORDERLY)
     compete = related(shares)
     stands: np.ndarray = strength * (compete @ strength) > _REMNANT * compete @ strength**2
@@ -159,6 +160,12 @@ def _stand_out(binned: BinnedSpikes, found: list[Finding], agreement: np.ndarray
     for whole, part in np.argwhere((parts @ unrelated) & parts & stands[:, None]):
         stands[whole] &= not _coincides(binned, found[whole].events, found[part].chain)
     return stands
+
+
+def _pooling(model: Model) -> np.ndarray:
+    """For each chain, how many times its own steps lie behind its most widely shared row."""
+    pairs = zip(model.pooled_counts(), (chain.counts for chain in model.chains), strict=True)
+    return np.array([(a[..., -1].sum(0) / (b[..., -1].sum(0) + 1e-6)).max() for a, b in pairs])
 
 
 def _coincides(binned: BinnedSpikes, events: Events, chain: Chain) -> bool:

@@ -40,25 +40,27 @@ def direction_cosine(fit: Fit, j: int, k: int) -> float:
 
 
 class Pair(NamedTuple):
-    """Two chains' cosine, the (n, 2) `path` of their matching states, and what each match adds."""
+    """Two chains' cosine, and the (n, 2) `path` of their matching states."""
 
     cosine: float
     commoner: int
     other: int
     path: np.ndarray
-    matches: np.ndarray
 
     def warped(self, entry_times: np.ndarray, n_states: int) -> np.ndarray:
         """The other chain's entry times, as those of the commoner one's `n_states`."""
-        states, (ours, theirs) = np.arange(n_states + 1.0), self.path.T + 0.5
-        beyond = states - np.clip(states, ours[0], ours[-1])
-        return interpolated(entry_times, np.interp(states, ours, theirs) + beyond)
+        return self._at(entry_times, np.arange(n_states + 1.0))
 
-    def pace_ratio(self) -> float:
-        """The slower over the faster, by the states that match. A faint tail does not count."""
-        weights = np.maximum(self.matches, 1e-9) / np.maximum(self.matches, 1e-9).sum()
-        variance = weights @ (self.path - weights @ self.path) ** 2 + 1 / 12
-        return float(np.sqrt(variance.max() / variance.min()))
+    def over_both(self, ours: np.ndarray, theirs: np.ndarray) -> list[np.ndarray]:
+        """Both chains' entry times in the commoner one's states, as far as either reaches."""
+        lead, trail = self.path[[0, -1]] @ [1, -1]
+        places = np.arange(min(lead, 0), max(trail + theirs.shape[1], ours.shape[1]), dtype=float)
+        return [interpolated(ours, places), self._at(theirs, places)]
+
+    def _at(self, entry_times: np.ndarray, places: np.ndarray) -> np.ndarray:
+        ours, theirs = self.path.T + 0.5
+        beyond = places - np.clip(places, ours[0], ours[-1])
+        return interpolated(entry_times, np.interp(places, ours, theirs) + beyond)
 
 
 def similar_pairs(fit: Fit, least: float) -> list[Pair]:
@@ -74,20 +76,20 @@ def similar_pairs(fit: Fit, least: float) -> list[Pair]:
         # The second is also stretched to the first's length, in case its pace is quite another.
         for count in sorted(set(products.shape)):
             states = ((np.arange(count) + 0.5) * products.shape[1] / count).astype(int)
-            total, path = _time_warp(products.take(states, 1))
+            total, path = time_warp(products.take(states, 1))
             if (cosine := total * np.sqrt(products.shape[1] / count)) > least:
-                path = np.stack([path[::-1, 0], states[path[::-1, 1]]], 1)
-                pairs.append(Pair(cosine, a, b, path, products[*path.T]))
+                path = np.stack([path[:, 0], states[path[:, 1]]], 1)
+                pairs.append(Pair(cosine, a, b, path))
     return sorted(pairs, key=lambda pair: -pair.cosine)
 
 
-def _time_warp(products: np.ndarray) -> tuple[float, np.ndarray]:
+def time_warp(products: np.ndarray) -> tuple[float, np.ndarray]:
     """The highest sum along a path from edge to edge, at half to twice the pace, and that path."""
     rows, columns = products.shape
     sums, moves = np.zeros((rows + 2, columns + 2)), np.zeros((rows, columns), np.int32)
     path = np.zeros((rows, 2), np.int32)
     best, count = _fill_warp(products, sums, moves, path)
-    return best, path[:count]
+    return best, path[:count][::-1]
 
 
 @compiled

@@ -34,6 +34,19 @@ def judged(rows: pd.DataFrame, alpha: float) -> pd.DataFrame:
     )
 
 
+def with_stems(rows: pd.DataFrame, shared: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """Add `route_p_value` and `stem` to judged rows. `shared` pairs each `sequence` with `other`s.
+
+    A sweep along a stem passes for every route that has it. So a burst is of one route only by
+    its Bayes factor against those others, one over which serves as a p-value.
+    """
+    scores = rows[["burst", "sequence", "score"]].rename(columns={"sequence": "other"})
+    rivals = shared[["sequence", "other"]].merge(scores).groupby(["burst", "sequence"])["score"]
+    lead = rows["score"] - rows.join(rivals.max().rename("rival"), ["burst", "sequence"])["rival"]
+    route = np.fmax(rows["p_value"], np.exp(-lead.astype(float).clip(lower=0)))
+    return rows.assign(route_p_value=route, stem=(rows["p_value"] <= alpha) & (route > alpha))
+
+
 def contenders(rows: pd.DataFrame) -> pd.DataFrame:
     """The judged rows that pass, and that no other sequence clearly beats."""
     return rows[rows["best"] | rows["ambiguous"]]

@@ -95,6 +95,7 @@ def _moments(rows: pd.DataFrame, origin: float) -> dict[str, Any]:
         "length": packing.integers(np.maximum(np.diff(ticks), 1)),
         "sequence": packing.integers(rows["sequence"]),
         "ambiguous": packing.integers(rows.get("ambiguous", np.zeros(len(rows)))),
+        "stem": packing.integers(rows["stem"]),
         "replay": packing.integers(rows.get("replay", np.zeros(len(rows)))),
         **{name: packing.floats(rows[name]) for name in _NUMBERS},
     }

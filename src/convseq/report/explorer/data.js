@@ -58,15 +58,15 @@ function unpackTrains({ sizes, spikes }) {
 
 /** Events or bursts, in time order. An event's path has a time for each of some even phases. */
 function unpackMoments(packed) {
-  const [start, length, sequence, ambiguous, replay, paths] =
-    ["start", "length", "sequence", "ambiguous", "replay", "paths"].map((name) => integers(packed[name] ?? ""));
+  const [start, length, sequence, ambiguous, stem, replay, paths] =
+    ["start", "length", "sequence", "ambiguous", "stem", "replay", "paths"].map((name) => integers(packed[name] ?? ""));
   const [score, speed, p, q] = ["score", "speed", "p_value", "q_value"].map((name) => floats(packed[name]));
   const knots = paths.length / start.length;
   return Array.from(start, (ticks, n) => {
     const from = FIRST + ticks * content.tick, seconds = length[n] * content.tick;
     return {
       start: from, stop: from + seconds, sequence: sequence[n], ambiguous: ambiguous[n] > 0, replay: replay[n] > 0,
-      score: score[n], speed: speed[n], p: p[n], q: q[n],
+      stem: stem[n] > 0, score: score[n], speed: speed[n], p: p[n], q: q[n],
       path: () => paths.slice(n * knots, (n + 1) * knots)
         .map((step) => (step ? from + ((step - 1) / packed.steps) * seconds : NaN)),
     };

@@ -7,7 +7,7 @@ const fixed = (value, digits) => (Number.isNaN(value) ? "-" : value.toFixed(digi
 const pText = (value) => (Number.isNaN(value) ? "-" : value < 1e-10 ? "<1e-10"
   : value < 1e-3 ? value.toExponential(1) : value.toPrecision(2));
 const COLUMNS = {
-  sequence: (own) => `${own.sequence}${own.ambiguous ? "?" : ""}`,
+  sequence: (own) => (own.stem ? `stem of ${own.sequence}` : `${own.sequence}${own.ambiguous ? "?" : ""}`),
   "start (s)": (own) => fixed(own.start, 3),
   "lasts (s)": (own) => fixed(own.stop - own.start, 3),
   score: (own) => fixed(own.score, 1),

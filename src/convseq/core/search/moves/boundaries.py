@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from convseq.core.binned.ranges import ends_of
+from convseq.core.binned.ranges import best_run, ends_of
 from convseq.core.hmm.alignment import (
     Occupancy,
     at_even_pace,
@@ -18,7 +18,7 @@ from convseq.core.hmm.alignment import (
     occupancy,
 )
 from convseq.core.hmm.em import Fit
-from convseq.core.hmm.events import LEAST_EVENTS
+from convseq.core.hmm.events import COMPARABLE, LEAST_EVENTS
 from convseq.core.hmm.model import Model, statistics_along
 from convseq.core.search.objective import Move, after, background_log_likelihood
 from convseq.core.search.order_gain import CLEAR_ORDER, Gains, gains_of
@@ -26,7 +26,6 @@ from convseq.core.search.similarity import pattern
 
 LEAST_STATES = 4
 REACH = 7  # steps; how far a chain may grow at once, and the longest gap that a join bridges
-COMPARABLE = 0.75  # of a chain's events; a chain with fewer is the rarer
 _BRIEF = 16  # states; units that stay active together for longer, in no order, are background
 _ORDER_SHARE = 0.07  # of its gain; a long chain that owes less to its order is background
 _WINDOW_STATES = 28  # in a given window, with room for the fields at its edges
@@ -165,9 +164,7 @@ def _trimmed(gain: np.ndarray, dwell: np.ndarray, first: int, last: int) -> tupl
     penalty = _PENALTY * (smooth @ smooth) / smooth.sum()
     # Compressed, so that a few strong states do not pay for a long silence before them.
     net = np.arcsinh(gain[first:last] / penalty) - np.arcsinh(dwell[first:last])
-    running = np.append(0, net.cumsum())
-    stop = int((running - np.minimum.accumulate(running)).argmax())
-    start = int(running[: stop + 1].argmin())
+    start, stop = best_run(net)
     spare = stop - start < LEAST_STATES
     return first + max(start - spare, 0), min(first + stop + spare, last)
 

@@ -7,9 +7,8 @@ import numpy as np
 
 from convseq.core.hmm.alignment import at_even_pace, mostly_seen, occupancy
 from convseq.core.hmm.em import Fit
-from convseq.core.hmm.events import LEAST_EVENTS
+from convseq.core.hmm.events import COMPARABLE, LEAST_EVENTS
 from convseq.core.search.moves.boundaries import (
-    COMPARABLE,
     LEAST_STATES,
     REACH,
     most_states,
