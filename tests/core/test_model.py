@@ -14,6 +14,7 @@ from convseq.core.hmm.alignment import occupancy
 from convseq.core.hmm.background import smoothed_statistics
 from convseq.core.hmm.em import em, fit_background
 from convseq.core.hmm.emissions import Baseline, emission_table, poisson_terms
+from convseq.core.hmm.model import ChainStatistics, Model
 from convseq.core.hmm.rates import chain_rates
 from convseq.core.search.moves.boundaries import with_new_boundaries
 from convseq.core.search.moves.delete import deletions
@@ -38,6 +39,17 @@ def test_the_emissions_are_poisson_log_likelihood_ratios():
     assert per_spike @ x + per_step.sum(1) == pytest.approx(expected)
     table = emission_table(ratios, baseline, CPU)[0].numpy()
     assert np.append(x, 1) @ table == pytest.approx(expected, abs=1e-4)
+
+
+def test_states_that_share_a_row_pool_their_statistics():
+    a, b, c = np.random.default_rng(0).random((3, 5, 4, 7), np.float32)
+    rows = np.array([0, 1, 2, 3]), np.array([4, 5, 0, 1]), None
+    chains = tuple(ChainStatistics(own, rows=r) for own, r in zip((a, b, c), rows, strict=True))
+    first, second, third = Model(chains, None, None, None).pooled_counts()
+    stem = a[:, :2] + b[:, 2:]
+    np.testing.assert_allclose(first, np.hstack([stem, a[:, 2:]]))
+    np.testing.assert_allclose(second, np.hstack([b[:, :2], stem]))
+    assert third is c
 
 
 def test_occupancy_is_the_overlaps_of_steps_with_states():

@@ -140,6 +140,7 @@ def _routes_section(result: Result, spikes: Spikes | None, figure: figures.Embed
     parts += [f"<p>{escape(wording.splitters(tested, alpha))}</p>"]
     if len(found := tested[tested["q_value"] <= alpha].sort_values("q_value")):
         table = found[["sequence", "other", "unit_id", "rate", "other_rate", "rate_ratio"]]
+        table = table.rename(columns={name: f"{name} (Hz)" for name in ("rate", "other_rate")})
         table = table.assign(q=found["q_value"].map(summary.p_text))
         parts += [figure(figures.splitter_rates(tested, alpha)), _table(table, _MOST_SPLITTERS)]
     return parts

@@ -4,6 +4,7 @@
 2. `rounds` searches one. It adds `proposals` to the hidden Markov model, fits it by EM, and keeps
    the chains that pass a test on held-out time (`significance`).
 3. `moves` then propose to delete, split, merge or join chains, and `objective` accepts or not.
+   Chains share their rates where they coincide, as routes do on a stem.
 4. `select` leaves out chains that are background or by-products of others.
 5. `sequences` settles the members of the rest, and times them.
 """
