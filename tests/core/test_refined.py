@@ -7,6 +7,8 @@ import pytest
 
 import convseq
 from convseq import ConvSeqWarning, Settings, detect_sequences, simulate
+from convseq.core.hmm.chain import Chain, Template
+from convseq.core.search.sequences import Sequence, worth_reporting
 from convseq.simulate import Planted, plant
 
 ONE = Planted(range(20), 0.3, 30, 0.012)
@@ -147,6 +149,14 @@ def test_a_deep_up_state_is_no_assembly(seed):
     gain = np.repeat(np.tile([0.05, 1.95], 200), rng.geometric(1 / 25, 400) + 5)[:8000]
     matrix = rng.random((80, 8000)) < rng.lognormal(-4, 0.8, (80, 1)) * gain
     assert detect_sequences(matrix, window=0.6, bin_size=0.01).sequences.empty
+
+
+@pytest.mark.parametrize(("p_value", "reported"), [(1e-4, 0), (1e-30, 1)])
+def test_a_piece_of_a_state_is_no_assembly_unless_it_has_better_evidence(p_value, reported):
+    template = Template(Chain(np.arange(8), np.ones((8, 4)), 1), 24, 0, 4)
+    state = Sequence(template, None, np.arange(10) < 3, None, 1e-8, 1.0, 9.0, False, True)
+    piece = state._replace(member=np.arange(10) > 3, p_value=p_value, like_a_state=False)
+    assert len(worth_reporting([state, piece], 0.05, automatic=False)) == reported
 
 
 def test_unordered_bursts_are_significant_but_not_ordered(result):

@@ -84,11 +84,15 @@ def rank(alpha: float, sequence: Sequence) -> tuple[bool, bool, float, float]:
 def worth_reporting(sequences: list[Sequence], alpha: float, automatic: bool) -> list[Sequence]:
     """One with no order is an assembly, which needs a given window and members of its own.
 
-    One that is like a state, such as an up state, is never an assembly.
+    One that is like a state, such as an up state, is never an assembly. Nor is a piece of that
+    state, which has the same units and no better evidence.
     """
     kept: list[Sequence] = []
     for sequence in sequences:
         new = sequence.member & ~np.any([other.member for other in kept], axis=0)
+        for other in sequences:
+            if other.like_a_state and other.p_value <= sequence.p_value:
+                new[other.template.chain.units] = False
         assembly = not (automatic or sequence.like_a_state) and new.sum() >= MIN_MEMBERS
         if not sequence.p_value > alpha and (assembly or not sequence.order_p_value > alpha):
             kept.append(sequence)
