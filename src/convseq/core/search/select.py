@@ -77,8 +77,11 @@ def select(binned: BinnedSpikes, fit: Fit, sample: np.ndarray) -> dict[int, Find
     suspect = [k for k, finding in fitted.items() if not _is_burst(finding.chain)]
     outdone = _outdone_by_unordered_states(fit) if suspect else []
     found = {k: finding for k, finding in fitted.items() if not (k in suspect and outdone[k])}
-    if len(found) > 1:
-        found = dict(compress(found.items(), _stand_out(binned, fit, found)))
+    # What was outdone still counts here, or a remnant of it would have no rival.
+    if found and len(fitted) > 1:
+        found = {
+            k: found[k] for k in compress(fitted, _stand_out(binned, fit, fitted)) if k in found
+        }
 
     # Those rules can pass one direction of a reversible process by luck, and fail the other.
     def reverses(k: int, j: int) -> bool:

@@ -13,11 +13,12 @@ from convseq.core.hmm.background import BURST_STEPS
 from convseq.core.hmm.em import Fit
 from convseq.core.hmm.events import COMPARABLE
 
-_MOST_EVENTS = 300  # that are compared with each other
+MOST_COMPARED = 300  # events that are compared with each other
 _STRETCH = 3  # parts in a row, in which routes may differ
 _MOST_PARTS = 21  # a longer chain keeps time, as a song does, and is compared as a whole
 _OWN_RATIO = 3.0  # times its rate in the other kind; such a unit is one kind's own
-_OWN_WEIGHT, _MOST_OWN = 1.6, 0.6  # for the share of the information that such units hold
+_OWN_WEIGHT = 1.6  # for the share of the information that such units hold
+_FEW_NATS = 2.0  # added to the information, so that a share of next to none counts for little
 _MIXED = 0.8  # of the alternations that chance would give; fewer suggest drift
 
 
@@ -36,7 +37,7 @@ class Parts(NamedTuple):
 def some_of(entry_times: np.ndarray) -> np.ndarray:
     """As many events as are compared, evenly spread."""
     count = len(entry_times)
-    return entry_times[np.linspace(0, count - 1, min(count, _MOST_EVENTS)).astype(int)]
+    return entry_times[np.linspace(0, count - 1, min(count, MOST_COMPARED)).astype(int)]
 
 
 def parts_of(fit: Fit, entry_times: np.ndarray, margin: int = 0) -> Parts:
@@ -74,18 +75,25 @@ class Contrast(NamedTuple):
     own: np.ndarray
     information: np.ndarray
 
+    def own_share(self, stretch: slice = slice(None)) -> float:
+        """The share of the information that a kind's own units hold; the lesser of the two."""
+        own, information = self.own[stretch].sum(0), self.information[stretch].sum(0)
+        kinds = self.kind, ~self.kind
+        return float(
+            min(own[k].mean() / (max(information[k].mean(), 0) + _FEW_NATS) for k in kinds)
+        )
+
     def separation(self, stretch: slice = slice(None)) -> float:
         """The gap between the kinds' ratios in SDs, times a weight.
 
         Any chain has a few odd events, so a rare kind counts for less. A fork counts for more:
         there each kind has units of its own.
         """
-        ratio, own, information = (nats[stretch].sum(0) for nats in self[1:])
-        kinds = self.kind, ~self.kind
+        ratio, kinds = self.ratio[stretch].sum(0), (self.kind, ~self.kind)
         variance = sum(ratio[kind].var() * kind.sum() for kind in kinds) / (len(ratio) - 2)
         gap = max(ratio[kinds[0]].mean() - ratio[kinds[1]].mean(), 0) / np.sqrt(variance + 1e-12)
-        share = min(own[kind].mean() / (max(information[kind].mean(), 0) + 2) for kind in kinds)
-        return float(gap * (2 * self.kind.std() + _OWN_WEIGHT * np.clip(share, 0, _MOST_OWN)))
+        share = max(self.own_share(stretch), 0)
+        return float(gap * (2 * self.kind.std() + _OWN_WEIGHT * share))
 
     def reassigned(self) -> np.ndarray:
         """The kinds, if each event goes to the one whose mean ratio is nearer to its own."""

@@ -92,9 +92,12 @@ def best_window(widths: list[int], probes: list[list[Probe]]) -> int:
 
 
 def unaccounted(
-    binned: BinnedSpikes, probes: list[list[Probe]], found: list[Finding]
+    binned: BinnedSpikes, probes: list[list[Probe]], found: list[Finding], failed: bool = False
 ) -> list[list[Probe]]:
-    """The probes that are more than other views of what a search in `binned` has found."""
+    """The probes that are more than other views of what a search in `binned` has found.
+
+    If it has `failed` to find anything, all finer probes are.
+    """
     top = max(sum(probe.gain for probe in window) for window in probes)
     left, timed = [], _fine_enough(found)
     for window in probes:
@@ -103,7 +106,7 @@ def unaccounted(
             relatives = _related_to(binned, probe.chain, timed)
             is_finer = probe.chain.step < binned.step
             # Units whose sequence was found with too few states are worth a finer search.
-            coarse = is_finer and _related_to(binned, probe.chain, found)
+            coarse = is_finer and (failed or _related_to(binned, probe.chain, found))
             if not relatives and (coarse or not _is_sought(binned, probe.chain, probes)):
                 unrelated.append(probe)
             elif is_finer and not _is_piece(probe.events, relatives):

@@ -1,9 +1,9 @@
 """Split a chain whose events are of two kinds, merge two of one kind, and share what coincides.
 
-Two chains need rates of their own only in the stretch where they differ, so their gain is that
-stretch's. They often gain much, since no two runs are the same and cells drift. So the price of a
-second chain is set by a rule: it is low if their events are well separated, and high if those are
-simply the early and the late ones.
+Two chains need rates of their own only in the stretch where they differ, so their gain is mostly
+that stretch's. They often gain much, since no two runs are the same and cells drift. So the price
+of a second chain is set by a rule: it is low if their events are well separated and each kind has
+units of its own, and high if those are simply the early and the late ones.
 """
 
 from collections.abc import Iterator
@@ -18,15 +18,17 @@ from convseq.core.search.moves.boundaries import LEAST_STATES
 from convseq.core.search.objective import Move, after
 from convseq.core.search.order_gain import gains_of
 from convseq.core.search.proposals.clusters import LEAST_OF_A_KIND, two_clusters
-from convseq.core.search.separation import contrast, mixing, parts_of, some_of
+from convseq.core.search.separation import MOST_COMPARED, contrast, mixing, parts_of, some_of
 from convseq.core.search.similarity import Pair, similar_pairs
 
 _RELATED = 0.3  # the cosine below which two chains are never merged
 _ALIKE = 0.55  # above this, two chains that each have their time are one that drifted
 _DISTINCT = 1.25  # times the log of their events; the separation at which two chains stand
-_EVENTS = (20, 300)  # the range of that number; fewer are easily separated by chance
-_LEAST_GAIN = 0.02  # nats per step that two chains need
+_FEW_EVENTS = 50  # fewer need no less, since clustering easily separates them by chance
+_OWN_SHARES = (0.1, 0.2)  # of the information, in units of their own: from a variant to a fork
+_LEAST_GAINS = (0.1, 0.0)  # nats per step that two chains then need
 _SDS_PER_NAT = 4.0  # of separation, for each nat per step that two chains gain over one
+_UNSHARED = 0.5  # of what the other states lose by having half the events; sharing spares the rest
 _SPLIT_ITERATIONS = 2
 
 
@@ -39,7 +41,7 @@ def splits(fit: Fit, first: int = 0) -> list[Move]:
     refit, kept = em(after(fit, moves), fit.counts, _SPLIT_ITERATIONS), []
     new = refit.path.entry_times[-2 * len(moves) :]
     for move, a, b in zip(moves, new[::2], new[1::2], strict=True):
-        if min(len(a), len(b)) >= LEAST_OF_A_KIND - 1:
+        if min(len(a), len(b)) >= LEAST_OF_A_KIND - 1:  # a short refit may still miss one
             kept.append(Move(move.old, [a, b], *_two_against_one(refit, a, b)))
     return kept
 
@@ -52,8 +54,8 @@ def merges(fit: Fit) -> list[Move]:
         a, b = pair.commoner, pair.other
         if not tried >= {a, b}:
             tried, warped = tried | {a, b}, pair.warped(times[b], fit.model.sizes[a])
-            both = map(fit.counts.within_ranges, pair.over_both(times[a], times[b]))
-            gain, price = _two_against_one(fit, next(both), next(both), pair.cosine)
+            ours, theirs = map(fit.counts.within_ranges, pair.over_both(times[a], times[b]))
+            gain, price = _two_against_one(fit, ours, theirs, pair.cosine)
             moves.append(Move((a, b), [np.concatenate([times[a], warped])], -gain, -price))
     return moves
 
@@ -116,9 +118,13 @@ def _two_against_one(
     both = np.concatenate([a := some_of(a), some_of(b)])
     order = np.argsort(np.nanmean(both, 1))
     parts, kind = parts_of(fit, both[order]), order < len(a)
-    separation = max(map(contrast(fit, parts.spikes, kind).separation, parts.stretches))
-    mixed = mixing(kind)
-    needed = _DISTINCT * np.log(np.clip(len(kind), *_EVENTS)) * min(cosine / _ALIKE, 1)
+    kinds, mixed = contrast(fit, parts.spikes, kind), mixing(kind)
+    separation = max(map(kinds.separation, parts.stretches))
+    least = np.interp(max(map(kinds.own_share, parts.stretches)), _OWN_SHARES, _LEAST_GAINS)
+    needed = (
+        _DISTINCT * np.log(np.clip(len(kind), _FEW_EVENTS, MOST_COMPARED)) * min(cosine / _ALIKE, 1)
+    )
     shortfall = needed - np.interp(cosine, [_RELATED, _ALIKE], [1, mixed]) * separation
-    price = max(_LEAST_GAIN, shortfall / (mixed * _SDS_PER_NAT)) * steps
-    return float(by_state[slice(*best_run(by_state))].sum()), price
+    price = float(max(least, shortfall / (mixed * _SDS_PER_NAT))) * steps
+    differing = by_state[slice(*best_run(by_state))].sum()
+    return float(differing + _UNSHARED * (by_state.sum() - differing)), price

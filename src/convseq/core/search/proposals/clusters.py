@@ -15,7 +15,7 @@ from convseq.core.search.separation import Contrast, Parts, contrast, mixing, pa
 
 LEAST_OF_A_KIND = 5  # events; any chain has a few that are odd
 _MARGIN = 2  # parts beyond each end of the chain
-_WORTH_A_SPLIT = 3.5  # the least separation
+_WORTH_A_SPLIT = 4.0  # the least separation
 _DRIFT_PARTS = 6  # a change that takes this part of the events is drift
 _REASSIGNMENTS = 2
 
