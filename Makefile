@@ -26,6 +26,7 @@ docs: .venv/dev.stamp
 benchmark: .venv/benchmark.stamp
 	$(BIN)/python benchmarks/accuracy.py $(if $(DATA),--data $(DATA))
 	$(BIN)/python benchmarks/errors.py
+	$(BIN)/python benchmarks/answers.py
 	$(if $(DATA),$(BIN)/python benchmarks/survey.py $(DATA) && $(BIN)/python benchmarks/real.py $(DATA) && $(BIN)/python benchmarks/replay.py $(DATA))
 	$(BIN)/python benchmarks/limits.py
 	$(BIN)/python benchmarks/speed.py $(if $(DATA),--data $(DATA))

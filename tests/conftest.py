@@ -2,6 +2,7 @@
 
 import gc
 import shutil
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -64,6 +65,16 @@ def nothing():
     """Spikes with no structure, and the result for them."""
     spikes = plant([], n_units=30, duration=30).spikes
     return spikes, convseq.detect_sequences(spikes, window=0.4)
+
+
+@pytest.fixture(scope="session")
+def maze_session(tmp_path_factory):
+    """A file with rest, a T-maze and rest; the fit to its runs; and the scan of its rests."""
+    path = tmp_path_factory.mktemp("maze") / "day.nwb"
+    convseq.simulate.maze_session(seed=2).to_nwb(path)
+    with warnings.catch_warnings(action="ignore"):
+        fit = convseq.detect_sequences(path, window=4.5, epochs="task")
+        return path, fit, convseq.apply_sequences(fit, path, epochs="pre,post", speeds="replay")
 
 
 @pytest.fixture(autouse=True)

@@ -1,9 +1,11 @@
 """Small things that several test files build or compare."""
 
 from contextlib import suppress
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import numpy as np
+import pandas as pd
 import pynwb
 import pytest
 from hypothesis import settings
@@ -21,6 +23,19 @@ def link(path, target):
 
 def contents(spikes):
     return dict(zip(spikes.unit_ids.tolist(), (t.tolist() for t in spikes.times), strict=True))
+
+
+def with_events(result, starts, kinds=0, epochs=((0, 1e4),), within=-1):
+    """A result with these events in its tables, each of 0.5 s."""
+    starts = np.asarray(starts, float)
+    times = {"start_time": starts, "stop_time": starts + 0.5, "peak_time": starts + 0.25}
+    sequences = result.sequences.iloc[[0] * (np.max(kinds) + 1)].reset_index(drop=True)
+    return replace(
+        result,
+        sequences=sequences.assign(sequence=sequences.index, within=within),
+        events=pd.DataFrame({"sequence": kinds, **times}),
+        epochs=np.array(epochs, float),
+    )
 
 
 def cells(items, shape):

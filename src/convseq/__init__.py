@@ -23,26 +23,37 @@ if TYPE_CHECKING:
     from convseq.data.settings import Settings
     from convseq.data.spikes import Spikes
     from convseq.errors import ConvSeqError, ConvSeqWarning
+    from convseq.questions.conditions import relate
+    from convseq.questions.periods import across_sessions, compare_periods, compare_routes
+    from convseq.questions.position import Calibration, calibrate
+    from convseq.questions.sessions import compare_sequences
     from convseq.report.notebook import explore
     from convseq.report.page import write_report
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Calibration",
     "ConvSeqError",
     "ConvSeqWarning",
     "Raster",
     "Result",
     "Settings",
     "Spikes",
+    "across_sessions",
     "apply_sequences",
     "bin_spikes",
+    "calibrate",
+    "compare_periods",
+    "compare_routes",
+    "compare_sequences",
     "detect_sequences",
     "explore",
     "label_spikes",
     "load_spikes",
     "plots",
     "read_nwb",
+    "relate",
     "simulate",
     "splitters",
     "to_neo",
@@ -61,6 +72,10 @@ _HOMES = {
     "analysis.label": ("label_spikes",),
     "analysis.splitters": ("splitters",),
     "analysis.detect": ("detect_sequences",),
+    "questions.conditions": ("relate",),
+    "questions.periods": ("across_sessions", "compare_periods", "compare_routes"),
+    "questions.position": ("Calibration", "calibrate"),
+    "questions.sessions": ("compare_sequences",),
     "errors": ("ConvSeqError", "ConvSeqWarning"),
     "data.raster": ("Raster",),
     "report.notebook": ("explore",),

@@ -129,7 +129,7 @@ def test_a_name_that_the_terminal_cannot_show(recording, monkeypatch):
 def test_batch_expands_patterns_and_takes_any_file_name(run, result, recording, tmp_path):
     name = os.fsdecode(b"caf\xe9.nwb") if sys.platform == "linux" else "café.nwb"
     recording.rename(name)
-    (job,) = jobs.plan([tmp_path / name], None, {}, {"window": [0.4]}, False)
+    (job,) = jobs.plan([tmp_path / name], None, jobs.Task({}, {"window": [0.4]}, False))
     assert jobs._analyse(job)["status"] == "done"
     status, out, _ = run("batch *.nwb --window 0.4")
     assert status == 0 and "skipped" in out and len(pd.read_csv("convseq-summary.csv")) == 1

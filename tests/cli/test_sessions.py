@@ -30,7 +30,7 @@ def day(number, trains, name):
 @pytest.mark.parametrize("name", ["rat.nwb", "rat.csv"])
 def test_another_days_outputs_are_never_replaced(run, trains, other_trains, name, monkeypatch):
     def batch(source, overwrite):
-        (job,) = jobs.plan([source], Path(), {}, {"window": 0.4}, overwrite)
+        (job,) = jobs.plan([source], Path(), jobs.Task({}, {"window": 0.4}, overwrite))
         return jobs._analyse(job)
 
     first, second = day(1, trains, name), day(2, other_trains, name)
@@ -116,7 +116,7 @@ def test_batch_sees_curation_behind_a_link_and_a_changed_table_of_epochs(trains,
     (folder / "round").symlink_to(tmp_path / "sorted")
     np.savetxt(epochs, [[0, 30]])
     (job,) = jobs.plan(
-        [tmp_path / "sorted"], None, {}, {"window": 0.4, "epochs": str(epochs)}, False
+        [tmp_path / "sorted"], None, jobs.Task({}, {"window": 0.4, "epochs": str(epochs)}, False)
     )
     assert [jobs._analyse(job)["status"] for _ in range(2)] == ["done", "skipped"]
     (labels := folder / "cluster_group.tsv").write_text("cluster_id\tgroup\n3\tnoise\n")

@@ -1,12 +1,16 @@
 """Many routes over the same cells, long chains, and answers that do not hinge on a few units."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import convseq
 from convseq import ConvSeqWarning, detect_sequences, simulate
+from convseq.analysis.binning import recording_of
+from convseq.core.binned.spikes import binned_spikes
+from convseq.core.search import windows
 from convseq.data import summary
 from convseq.data.nesting import containers
 from convseq.simulate import Planted, plant
@@ -96,3 +100,14 @@ def test_a_sequence_stands_under_the_one_in_whose_events_it_runs(maze, tmp_path)
     ]
     convseq.write_nwb(maze[1], tmp_path / "maze.nwb")
     assert convseq.read_nwb(tmp_path / "maze.nwb") == maze[1]
+
+
+def test_a_window_that_finds_nothing_accounts_for_no_finer_probe(simulation):
+    recording = recording_of(convseq.bin_spikes(simulation.spikes, 0.002))[0]
+    probe = max(windows.probe_window(recording, "cpu", 150), key=lambda own: own.gain)
+    binned = binned_spikes(recording, 600, "cpu")
+    # As if the long window had seen the same units, and gained far more.
+    slow = probe._replace(chain=replace(probe.chain, step=binned.step), nats=10 * probe.nats)
+    probes = [[probe], [slow]]
+    assert not windows.unaccounted(binned, probes, [])[0]
+    assert windows.unaccounted(binned, probes, [], failed=True)[0]

@@ -119,7 +119,9 @@ def test_batch_isolates_a_bad_file_and_skips_finished_ones(cluster, recording, r
 def test_a_killed_worker_loses_nothing(cluster, recording, tmp_path):
     files = [shutil.copy(recording, tmp_path / f"day{k}.nwb") for k in range(5)]
     rows = batch.run(
-        batch.plan(files, None, {}, {"window": 0.4}, False), None, cluster.scheduler.address
+        batch.plan(files, None, batch.Task({}, {"window": 0.4}, False)),
+        None,
+        cluster.scheduler.address,
     )
     first, pids = next(rows), cluster.run(os.getpid)
     for _ in range(200):

@@ -82,7 +82,7 @@ def test_the_loops_and_torch_give_the_same_scores_of_shuffles():
 def test_q_values_are_no_lower_than_benjamini_and_hochbergs():
     p_values = np.r_[np.geomspace(1e-6, 1e-3, 20), np.linspace(0.01, 1, 80)]
     rows = pd.DataFrame({"burst": range(100), "p_value": p_values})
-    q_values = replay.judged(rows.assign(sequence=0, score=1.0, n_active=9), 0.05)["q_value"]
+    q_values = replay.with_q_values(rows.assign(sequence=0, n_active=9))["q_value"]
     assert (q_values >= false_discovery_control(p_values) - 1e-12).all()
     assert q_values[:5].tolist() == pytest.approx(false_discovery_control(p_values)[:5])
 

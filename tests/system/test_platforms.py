@@ -83,13 +83,15 @@ def test_outputs_that_differ_only_in_case_or_accents_are_one_file(tmp_path):
     for names in (("a.nwb", "A.NWB"), ("caf\u00e9.nwb", "cafe\u0301.nwb")):
         with pytest.raises(ConvSeqError, match="Two outputs"):
             outputs.check_distinct(tmp_path / name for name in names)
-    planned = jobs.plan([Path("a/rat.nwb"), Path("b/Rat.nwb")], tmp_path, {}, {}, False)
+    planned = jobs.plan([Path("a/rat.nwb"), Path("b/Rat.nwb")], tmp_path, jobs.Task({}, {}, False))
     assert len({job.output.name.lower() for job in planned}) == 2
 
 
 def test_litter_changes_no_reading_and_no_finished_job(trains, tmp_path):
     folder = sorter_folder(tmp_path / "day [1]", trains)
-    (job,) = jobs.plan([folder, tmp_path / "._day.nwb"], None, {}, {"window": 0.4}, False)
+    (job,) = jobs.plan(
+        [folder, tmp_path / "._day.nwb"], None, jobs.Task({}, {"window": 0.4}, False)
+    )
     assert jobs._analyse(job)["status"] == "done"
     for name in (".DS_Store", "Thumbs.db", "desktop.ini", "._cluster_group.tsv", "~$notes.xlsx"):
         (folder / name).write_bytes(b"\0\5\x16\7")
@@ -105,7 +107,9 @@ def test_epochs_may_lie_on_another_drive(recording, tmp_path, monkeypatch):
         raise ValueError("path is on mount 'C:', start on mount 'D:'")
 
     np.savetxt(epochs := tmp_path / "epochs.csv", [[0, 50]])
-    (job,) = jobs.plan([recording], None, {}, {"window": 0.4, "epochs": str(epochs)}, False)
+    (job,) = jobs.plan(
+        [recording], None, jobs.Task({}, {"window": 0.4, "epochs": str(epochs)}, False)
+    )
     with monkeypatch.context() as patch:
         patch.setattr(os.path, "relpath", unrelated)
         assert [jobs._analyse(job)["status"] for _ in range(2)] == ["done", "skipped"]
@@ -145,7 +149,7 @@ def test_auto_is_the_cpu_beside_any_gpu(monkeypatch):
 def test_a_path_whose_odds_pass_the_range_of_a_double():
     nats = np.where(np.eye(32).repeat(3, 0) > 0, 30.0, -30.0)  # 2,880 nats in all
     marks = np.array([4.0, 16.0, 28.0])
-    assert passing_steps(nats, np.array([0.2, 0.4]), marks) == pytest.approx(
+    assert passing_steps([nats], np.array([0.2, 0.4]), marks)[0] == pytest.approx(
         3 * marks + 1.5, abs=1.5
     )
 

@@ -12,8 +12,9 @@ import pandas as pd
 from convseq.adapters.load import as_seconds
 from convseq.adapters.tables.epochs import are_columns, epochs_in
 from convseq.data import intervals
+from convseq.data.behaviour import TIMES
 from convseq.data.raster import check_rates
-from convseq.data.spikes import Spikes, with_notes
+from convseq.data.spikes import Spikes, behaviour_of, origin_of, with_notes
 from convseq.errors import ConvSeqError, listing
 
 
@@ -28,7 +29,8 @@ def with_epochs(spikes: Spikes, epochs: Any) -> tuple[Spikes, np.ndarray | None]
         return replace(spikes, named_epochs=named), intervals.tidy(
             np.concatenate([*named.values()])
         )
-    table = _table(spikes, epochs)
+    labelled = table_of(epochs, origin_of(spikes), spikes)
+    table = None if labelled is None else labelled[TIMES].to_numpy(np.float64)
     unknown = np.isnan(table).any(1) if table is not None else np.zeros(0, bool)
     rows = as_seconds(epochs) if table is None else table[~unknown]
     if not len(tidied := intervals.tidy(rows)):
@@ -64,26 +66,41 @@ def _parts(spikes: Spikes, epochs: Any) -> Mapping[Any, Any]:
     return epochs
 
 
-def _table(spikes: Spikes, epochs: Any) -> Any:
-    """The rows of anything but bare numbers. A name such as "14:30" is looked up first."""
-    if isinstance(epochs, str) and epochs in spikes.named_epochs:
-        return spikes.named_epochs[epochs]
+def table_of(epochs: Any, origin: Mapping[str, Any], spikes: Spikes | None) -> pd.DataFrame | None:
+    """The `TIMES` and any labels, of anything but bare numbers.
+
+    A name such as "14:30" is looked up first. `origin` says how the `spikes` were read.
+    """
+    named = {} if spikes is None else spikes.named_epochs
+    if spikes is not None and isinstance(epochs, str) and epochs in named:
+        return behaviour_of(spikes).tables.get(epochs, _framed(named[epochs]))
     if isinstance(epochs, (str, os.PathLike)):
         if os.path.isfile(path := Path(os.path.expanduser(epochs))):
-            return epochs_in(path, spikes)
+            return epochs_in(path, origin, spikes)
         try:
             spans = (part.split(":") for part in str(epochs).split(","))
-            return np.array([[float(start), float(stop)] for start, stop in spans])
+            return _framed([[float(start), float(stop)] for start, stop in spans])
         except ValueError:
-            names = listing(spikes.named_epochs, 20) or "none; give (start, stop) times in seconds"
+            names = listing(named, 20) or "none; give (start, stop) times in seconds"
             raise ConvSeqError(
                 f"There are no epochs named {str(epochs)!r}, and no such file. This source has: "
                 f"{names}."
             ) from None
     if isinstance(epochs, pd.DataFrame):
-        return epochs_in(epochs, spikes)
+        return epochs_in(epochs, origin, spikes)
     if hasattr(epochs, "durations"):  # Neo
-        return np.c_[(starts := as_seconds(epochs.times)), starts + as_seconds(epochs.durations)]
-    if hasattr(epochs, "start_time"):  # NWB
-        return np.c_[epochs["start_time"][:], epochs["stop_time"][:]]
-    return np.c_[epochs.start, epochs.end] if hasattr(epochs, "end") else None  # pynapple
+        rows = np.c_[(starts := as_seconds(epochs.times)), starts + as_seconds(epochs.durations)]
+        labels = {"labels": epochs.labels} if len(epochs.labels) else {}
+        return _framed(rows).assign(**labels | epochs.array_annotations)
+    if hasattr(epochs, "start_time"):  # NWB; the core runs without h5py, which these import
+        from convseq.adapters.nwb.behaviour import labelled_intervals
+        from convseq.adapters.nwb.objects import in_memory
+
+        return labelled_intervals(in_memory(epochs))
+    if hasattr(epochs, "end"):  # pynapple
+        return _framed(np.c_[epochs.start, epochs.end]).join(epochs.metadata)
+    return None
+
+
+def _framed(rows: Any) -> pd.DataFrame:
+    return pd.DataFrame(np.reshape(rows, (-1, 2)), columns=TIMES)

@@ -108,6 +108,7 @@ def _as_fitted(result: Result, parameters: dict[str, Any]) -> Result:
         sequences=result.sequences.assign(replay_p_value=np.nan),
         events=result.events[: 0 if result.parameters.get("speeds") else None],
         bursts=result.bursts[:0],
+        period_times=result.period_times[:0],
         parameters=kept | parameters,
         warnings=(),
     )

@@ -15,7 +15,7 @@ from convseq.core.binned.spikes import binned_spikes
 from convseq.core.hmm.chain import MIN_MEMBERS, Chain, Template, resampled
 from convseq.core.search.proposals.correlograms import triggers_of
 from convseq.core.search.sequences import Sequence
-from convseq.core.search.stems import shared_stretches
+from convseq.core.search.stems import directions, shared_stretches
 from convseq.data.alignment import StoredChain
 from convseq.data.nesting import containers
 from convseq.data.options import Options
@@ -63,9 +63,9 @@ def published_fit(raster: Raster, filters: np.ndarray, **fields: Any) -> Result:
         "window": window,
     }
     row |= dict.fromkeys(("p_value", "order_p_value"), np.nan)
-    unknown = dict.fromkeys(("jitter", "participation", "spikes_per_event", "q_value"), np.nan)
+    unknown = dict.fromkeys(COLUMNS["units"].keys() - {"sequence", "unit_id"}, np.nan)
     units = [
-        {"rank": _ranks(latency), "latency": latency, "member": True, **unknown}
+        unknown | {"rank": _ranks(latency), "latency": latency, "member": True}
         for latency in filters.argmax(2) * raster.bin_size
     ]
     return _unscanned(raster, [row] * len(filters), units, filters=filters, warnings=(), **fields)
@@ -112,6 +112,7 @@ def refined_fit(
                 "member": member,
                 "spikes_per_event": timing.size * placed / pace,
                 "q_value": own.q_value,
+                "latency_error": timing.error * size / pace,
             }
         )
     notes = tuple(_notes(raster, found, options))
@@ -149,9 +150,10 @@ def shared_table(job: Scanning, found: list[Sequence]) -> pd.DataFrame:
         if own.p_value <= alpha and own.order_p_value <= alpha
     }
     binned = cache(partial(binned_spikes, job.recording, device="cpu"))
+    states = cache(lambda k: directions(binned(routes[k].width), routes[k]))
     for a, b in combinations(routes, 2):
         if routes[a].width == routes[b].width:
-            phases = shared_stretches(binned(routes[a].width), routes[a], routes[b])
+            phases = shared_stretches(routes[a], routes[b], states(a), states(b))
             for pair, own in ((a, b), phases), ((b, a), phases[:, ::-1]):
                 rows.append(
                     dict(zip(COLUMNS["shared"], [*pair, *own.reshape(-1, 4).T], strict=True))

@@ -1,6 +1,7 @@
 """Count the bursts that pass for replay, by sequence and by period, against chance."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 from convseq.core.stats import replay as stats
 from convseq.core.stats.order import holm
 from convseq.data import intervals
-from convseq.data.replay import DIRECTIONS
+from convseq.data.replay import DIRECTIONS, by_kind
 
 _MOST_PERIODS = 12
 _LEAST_BURSTS = 20  # in a period; of fewer, not one is expected to pass by chance
@@ -18,7 +19,7 @@ Counts = dict[str, Any]
 
 
 class Counter:
-    """Counts judged rows: for each sequence, and then for each period and direction.
+    """Counts judged rows: for each period, sequence and direction.
 
     `seconds` are the (n, 2) spans of all bursts. The period None is all of the scanned time.
     """
@@ -41,36 +42,54 @@ class Counter:
         in_order = sorted(fullest, key=lambda name: (masks[name].argmax(), name))
         self._masks = {None: scored} | {name: masks[name] for name in in_order}
         self._sequences, self._alpha = sequences, alpha
+        self.periods = {name: periods[name] for name in in_order}
 
     def __call__(self, rows: pd.DataFrame) -> list[int]:
-        owners, passed = stats.contenders(rows)["sequence"], stats.passing_bursts(rows, self._alpha)
-        return [int((owners == k).sum()) for k in self._sequences] + [
-            int(_among(passed, mask, sign).sum())
-            for mask in self._masks.values()
-            for sign in DIRECTIONS.values()
+        """The bursts that pass, in the order of `_cells`."""
+        of_any, of_each = stats.passing_bursts(rows, self._alpha), stats.contenders(rows)
+        burst, speed = (np.r_[of_any[key], of_each[key]] for key in ("burst", "speed"))
+        # Those of a stem count for no sequence.
+        sequence = np.r_[
+            np.full(len(of_any), -1), np.where(of_each["stem"], -2, of_each["sequence"])
         ]
+        return [
+            int((self._masks[name][burst] & (sequence == k) & (speed * sign >= 0)).sum())
+            for name, k, _, sign in self._cells()
+        ]
+
+    def _cells(self) -> Iterator[tuple[str | None, int, str, int]]:
+        for name, k in product(self._masks, [-1, *self._sequences]):
+            yield from ((name, k, direction, sign) for direction, sign in DIRECTIONS.items())
 
     def against(self, rows: pd.DataFrame, shuffled: np.ndarray) -> Counts:
         """The counts beside the (shuffles, counts) of chance, in the form that a result stores."""
-        chances = iter(shuffled.T)
-
-        def tested(n_bursts: int, own: pd.DataFrame, passed: pd.DataFrame) -> dict[str, Any]:
-            excess = stats.excess(n_bursts, len(passed), next(chances))
-            return excess._asdict() | {"p_value": stats.replay_p_value(excess, own, passed)}
-
-        sequences = []
+        scored, contested = {-1: rows["burst"].unique()}, {-1: rows[:0]}
+        tried = {-1: (rows, stats.passing_bursts(rows, self._alpha))}
         for k in self._sequences:
             own = rows[rows["sequence"] == k]
             route = own[~own["stem"]].assign(p_value=lambda rest: rest["route_p_value"])
-            sequences.append({"sequence": k} | tested(len(own), route, stats.contenders(route)))
-        passed = stats.passing_bursts(rows, self._alpha)
-        periods = [
-            {"period": name, "direction": direction}
-            | tested(mask.sum(), rows[_among(rows, mask, sign)], passed[_among(passed, mask, sign)])
-            for name, mask in self._masks.items()
-            for direction, sign in DIRECTIONS.items()
-        ]
-        return {"sequences": sequences, "periods": periods}
+            scored[k], contested[k] = own["burst"], own[own["contested"]]
+            tried[k] = route, stats.contenders(route)
+        counts = []
+        for (name, k, direction, sign), chance in zip(self._cells(), shuffled.T, strict=True):
+            mask = self._masks[name]
+            own, passed = (part[_among(part, mask, sign)] for part in tried[k])
+            # Shuffles hold no replay of a stem, of which up to alpha passes for each route.
+            of_stems = self._alpha * _among(contested[k], mask, sign).sum()
+            excess = stats.excess(mask[scored[k]].sum(), len(passed), chance + of_stems)
+            counts.append(
+                {"period": name, "sequence": k, "direction": direction, **excess._asdict()}
+                | {"p_value": stats.replay_p_value(excess, own, passed)}
+            )
+        return by_kind(counts)
+
+    def period_names(self) -> np.ndarray:
+        """Each burst's. Of several it is that with the fewest intervals, and then bursts."""
+        names = np.full(len(self._masks[None]), "", object)
+        sizes = {name: (len(own), self._masks[name].sum()) for name, own in self.periods.items()}
+        for name in sorted(sizes, key=sizes.__getitem__, reverse=True):
+            names[self._masks[name]] = name
+        return names
 
     def with_verdicts(self, rows: pd.DataFrame, counts: Counts) -> pd.DataFrame:
         """With no `q_value` under the replay p-value of its sequence, or of a period that has it.

@@ -14,6 +14,7 @@ from convseq.analysis import scan
 from convseq.analysis.excess import Counter, sequence_p_values
 from convseq.analysis.scan import Scanning
 from convseq.analysis.sustained import LONGEST_BURST, are_sustained
+from convseq.core.binned.ranges import ends_of
 from convseq.core.binned.recording import Recording
 from convseq.core.hmm.chain import Template
 from convseq.core.replay.bursts import find_bursts
@@ -73,14 +74,16 @@ def scan_replays(
     runner.enter("Testing each burst", 0.05, 0.3)
     test, share = partial(_test, options, runner.device_name), 1 / max(len(by_sequence), 1)
     found = runner.map(partial(test, Stopping(_ENOUGH), 0, share), by_sequence.items())
-    rows = stats.with_stems(_judged(found, options.alpha), fit.shared, options.alpha)
+    judge = partial(_judged, options.alpha, fit.shared)
+    rows = stats.with_q_values(judge(found))
     seconds = job.seconds(spans, spans[:, 0])
     counter = Counter(rows, seconds, periods_of(spikes), list(by_sequence), options.alpha)
 
     runner.enter("Testing them with the units' names shuffled", 0.3, 0.95)
     shuffles = range(1, max(options.settings.surrogates, _LEAST_SHUFFLES) + 1)
     counts, scores = zip(
-        *runner.map(partial(_shuffled, test, by_sequence, counter, options), shuffles), strict=True
+        *runner.map(partial(_shuffled, test, judge, by_sequence, counter, options), shuffles),
+        strict=True,
     )
     replay = counter.against(rows, np.array(counts))
     on_a_stem = rows.query("best and stem")["burst"]
@@ -90,13 +93,27 @@ def scan_replays(
     rows, parameters = counter.with_verdicts(rows, replay), fit.parameters | {"replay": replay}
 
     runner.enter("Tracing the events", 0.95, 1)
-    found_events, passed = {}, stats.event_rows(rows, options.alpha)
+    found_events, traced = {}, stats.contenders(rows)
+    traced = traced.assign(event=traced.index.isin(stats.event_rows(rows, options.alpha).index))
+    ends = np.full((len(rows), 2), np.nan)
     for k, scored in by_sequence.items():
         null = Chance(np.sort(np.concatenate([own[k] for own in scores])), len(shuffles))
-        own, all_scores = passed[passed["sequence"] == k], rows["score"][rows["sequence"] == k]
-        found_events[k] = _traced(job, spans, scored, own, all_scores.to_numpy(), null)
-    bursts = make_table("bursts", [_timed(rows, seconds)], fit.unit_ids)
-    fit = replace(fit, sequences=sequences, bursts=bursts, parameters=parameters)
+        own, all_scores = traced[traced["sequence"] == k], rows["score"][rows["sequence"] == k]
+        found_events[k] = _traced(spans, scored, own, all_scores.to_numpy(), null)
+        ends[own.index] = _end_phases(found_events[k].times, own["speed"].to_numpy() > 0)
+    period = counter.period_names()[rows["burst"]]
+    rows = rows.assign(period=period, start_phase=ends[:, 0], stop_phase=ends[:, 1])
+    times = [
+        {"period": name, "first": own[:, 0], "last": own[:, 1]}
+        for name, own in counter.periods.items()
+    ]
+    fit = replace(
+        fit,
+        sequences=sequences,
+        bursts=make_table("bursts", [_timed(rows, seconds)], fit.unit_ids),
+        period_times=make_table("period_times", times, fit.unit_ids),
+        parameters=parameters,
+    )
     return scan.with_events(fit, job, found_events, *_responses(job, spans, rows, len(sequences)))
 
 
@@ -171,20 +188,23 @@ def _test(
         "speed": scored.speeds[found.by_pace.argmax(1)],
         "p_value": found.p_value,
     }
-    if not shuffle:
-        columns["agreement"] = agreement(*model, rng)
-    return columns
+    return columns | {
+        "agreement": np.zeros(len(found.score)) if shuffle else agreement(*model, rng)
+    }
 
 
-def _judged(found: list[dict[str, np.ndarray]], alpha: float) -> pd.DataFrame:
+def _judged(alpha: float, shared: pd.DataFrame, found: list[dict[str, np.ndarray]]) -> pd.DataFrame:
     names = ["burst", "sequence", "n_active", "score", "speed", "p_value", "agreement"]
-    blank = pd.DataFrame(np.empty((0, len(names)), np.int64), columns=names)
-    rows = pd.concat([*map(pd.DataFrame, found), blank], ignore_index=True)
-    return stats.judged(rows, alpha)
+    blank = np.empty(0, np.int64)
+    rows = pd.DataFrame(
+        {key: np.concatenate([blank, *(own[key] for own in found)]) for key in names}
+    )
+    return stats.with_stems(stats.judged(rows, alpha), shared, alpha)
 
 
 def _shuffled(
     test: Callable[..., dict[str, np.ndarray]],
+    judge: Callable[..., pd.DataFrame],
     by_sequence: dict[int, ScoredBursts],
     counter: Counter,
     options: Options,
@@ -196,31 +216,32 @@ def _shuffled(
     most = min(math.ceil(_ENOUGH_SHUFFLED * len(by_sequence) / options.alpha), MOST_DRAWS)
     stopping = Stopping(_ENOUGH_SHUFFLED, most)
     found = [test(stopping, shuffle, share, task) for task in by_sequence.items()]
-    rows = _judged(found, options.alpha)
     scores = {k: own["score"][own["score"] > 0] for k, own in zip(by_sequence, found, strict=True)}
-    return counter(rows), scores
+    return counter(judge(found)), scores
 
 
 def _traced(
-    job: Scanning,
     spans: np.ndarray,
     scored: ScoredBursts,
     rows: pd.DataFrame,
     scores: np.ndarray,
     null: Chance,
 ) -> scan.Found:
-    """The rows as events, less those whose path is too short."""
+    """The rows with their paths. Those marked `event` are kept, unless the path is too short."""
     own, bursts = np.searchsorted(scored.indices, rows["burst"]), spans[rows["burst"]]
-    paths = [
-        scored.passing(n, speed > 0, PHASES) for n, speed in zip(own, rows["speed"], strict=True)
-    ]
-    times = bursts[:, :1] + np.reshape(paths, (-1, len(PHASES)))
-    kept = np.isfinite(times).mean(1) >= _LEAST_STRETCH
+    times = bursts[:, :1] + scored.passing(own, rows["speed"].to_numpy() > 0, PHASES)
+    kept = rows["event"].to_numpy() & (np.isfinite(times).mean(1) >= _LEAST_STRETCH)
     columns = {
         name: rows[name].to_numpy() for name in ("score", "p_value", "q_value", "speed", "stem")
     }
     columns["strength"] = scored.strength[own]
     return scan.Found(times, bursts, columns, kept, scores, null)
+
+
+def _end_phases(times: np.ndarray, forward: np.ndarray) -> np.ndarray:
+    """(paths, 2) phases at which each starts and stops; NaN if it lies beyond the sequence."""
+    ends = ends_of(np.where(np.isfinite(times), PHASES, np.nan))
+    return np.where(forward[:, None], ends, ends[:, ::-1])
 
 
 def _timed(rows: pd.DataFrame, seconds: np.ndarray) -> dict[str, Any]:

@@ -9,9 +9,10 @@ from scipy.stats import false_discovery_control
 
 from convseq.analysis.apply import applied_to
 from convseq.analysis.sources import analysed_spikes
+from convseq.core.binned.ranges import ends_of
 from convseq.core.runtime.runner import Runner
 from convseq.core.stats.splitter import neighbouring_pairs, paired_p_values
-from convseq.data.alignment import locate
+from convseq.data.alignment import PHASES, locate, passing_times
 from convseq.data.result import Result, chains_of, shared_of
 from convseq.data.spikes import Spikes
 from convseq.errors import ConvSeqError
@@ -144,19 +145,18 @@ def _passes(
     placed: Result, trains: list[np.ndarray], sequence: int, phases: np.ndarray, slip: float
 ) -> _Passes:
     events, alignment = placed.events.query("sequence == @sequence"), placed.alignment
-    paths = alignment[alignment["event"].isin(events.index)].groupby("event")
-    times = {
-        event: np.interp(phases, path["phase"], path["time"])
-        for event, path in paths
-        if path["phase"].min() <= phases[0] + slip and path["phase"].max() >= phases[1] - slip
-    }
-    whole, (start, stop) = pd.Index(times), np.reshape(list(times.values()), (-1, 2)).T
-    spikes = np.zeros((3, len(whole), len(trains)))
-    for unit, train in enumerate(trains):
-        event, phase = locate(events, alignment, placed.sequences["duration"][sequence], train)
-        row, beyond = whole.get_indexer(event), np.maximum(phases[0] - phase, phase - phases[1])
-        for index, reach in enumerate((0, -slip, slip)):
-            spikes[index, :, unit] = np.bincount(
-                row[(row >= 0) & (beyond <= reach)], minlength=len(whole)
-            )
-    return _Passes(start, stop - start, spikes)
+    passing = passing_times(alignment, events.index)
+    first, last = ends_of(np.where(np.isfinite(passing), PHASES, np.nan)).T
+    is_whole = (first <= phases[0] + slip) & (last >= phases[1] - slip)
+    whole = events.index[is_whole]
+    ends = [np.interp(phases, PHASES[~np.isnan(t)], t[~np.isnan(t)]) for t in passing[is_whole]]
+    start, stop = np.reshape(ends, (-1, 2)).T
+    duration = placed.sequences["duration"][sequence]
+    event, phase = locate(events, alignment, duration, np.concatenate(trains))
+    row, beyond = whole.get_indexer(event), np.maximum(phases[0] - phase, phase - phases[1])
+    cell = row * len(trains) + np.repeat(np.arange(len(trains)), list(map(len, trains)))
+    spikes = [
+        np.bincount(cell[(row >= 0) & (beyond <= reach)], minlength=len(whole) * len(trains))
+        for reach in (0, -slip, slip)
+    ]
+    return _Passes(start, stop - start, np.reshape(spikes, (3, len(whole), len(trains))))

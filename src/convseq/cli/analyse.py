@@ -3,8 +3,10 @@
 import json
 import re
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
@@ -14,11 +16,12 @@ from convseq.analysis.apply import apply_sequences
 from convseq.analysis.detect import detect_sequences
 from convseq.analysis.replay import any_sought
 from convseq.analysis.rest import scan_rest
-from convseq.analysis.sources import read_again, spikes_for
-from convseq.cli.jobs import default_output, save
-from convseq.cli.parser import fitting_options, reading_options
+from convseq.analysis.sources import read_again, spikes_for, spikes_in
+from convseq.cli.exports import Exports
+from convseq.cli.jobs import check_questions, default_output, save
+from convseq.cli.parser import check_replay, fitting_options, reading_options
 from convseq.data import summary
-from convseq.data.result import Result, csv_paths
+from convseq.data.result import Result
 from convseq.data.spikes import Spikes, origin_of, session_of_spikes
 from convseq.errors import ConvSeqError, warn
 from convseq.system.outputs import check_distinct
@@ -27,36 +30,21 @@ from convseq.system.progress import display
 _NOTHING_SOUGHT = "There is no ordered sequence, so replay was not sought."
 
 
-class _Outputs(NamedTuple):
-    """Where one result goes."""
-
-    target: Path
-    name: str
-    page: Path | None
-    tables: Path | None
-    has_bursts: bool
-
-
 def detect(arguments: Namespace) -> int:
-    if arguments.replay and arguments.method == "published":
-        raise ConvSeqError("--replay needs the refined method. Leave out --method.")
     with display(None) as bar:
-        spikes, (outputs, *for_replay) = _prepare(arguments, bar)
+        spikes, exports = _prepare(arguments, bar)
         fit = detect_sequences(spikes, progress=bar, **fitting_options(arguments))
-        text, facts = _finish(fit, outputs, arguments, bar)
+        text, facts = _finish(fit, arguments.name, arguments, bar)
         scan = None
-        for own in for_replay:
-            try:
+        if arguments.replay:
+            with _after_saving(arguments, "the scan for replay failed"):
                 scan = scan_rest(fit, spikes, device=arguments.device, progress=bar)
-                more, facts["replay"] = _finish(scan, own, arguments, bar)
-            except ConvSeqError as error:
-                saved = f"The fit is saved as {outputs.name!r} in {outputs.target}"
-                raise ConvSeqError(f"{saved}, but the scan for replay failed. {error}") from error
+                more, facts["replay"] = _finish(scan, f"{arguments.name}_replay", arguments, bar)
             text += "\n\n" + (
                 f"Outside those events:\n{more}" if any_sought(scan) else _NOTHING_SOUGHT
             )
-        text += _report(fit, scan, spikes, outputs.page, bar)
-    return _show(text, facts, arguments)
+        more, answers = _export(exports, fit, scan, spikes, arguments, bar)
+    return _show(text + more, facts | answers, arguments)
 
 
 def apply(arguments: Namespace) -> int:
@@ -75,7 +63,7 @@ def apply(arguments: Namespace) -> int:
         )
     speeds: Any = "replay" if arguments.speeds == ["replay"] else arguments.speeds
     with display(None) as bar:
-        spikes, (outputs,) = _prepare(arguments, bar, fit)
+        spikes, exports = _prepare(arguments, bar, fit)
         result = apply_sequences(
             fit,
             spikes,
@@ -84,9 +72,9 @@ def apply(arguments: Namespace) -> int:
             device=arguments.device,
             progress=bar,
         )
-        text, facts = _finish(result, outputs, arguments, bar)
-        text += _report(result, None, spikes, outputs.page, bar)
-    return _show(text, facts, arguments)
+        text, facts = _finish(result, arguments.name, arguments, bar)
+        more, answers = _export(exports, result, None, spikes, arguments, bar)
+    return _show(text + more, facts | answers, arguments)
 
 
 def _target(arguments: Namespace) -> Path:
@@ -94,10 +82,9 @@ def _target(arguments: Namespace) -> Path:
     return source if arguments.in_place else arguments.output or default_output(source)
 
 
-def _prepare(
-    arguments: Namespace, bar: Any, fit: Result | None = None
-) -> tuple[Spikes, list[_Outputs]]:
-    """Read the input, and check every output before the long work."""
+def _prepare(arguments: Namespace, bar: Any, fit: Result | None = None) -> tuple[Spikes, Exports]:
+    """Read the input, and check every question and output before the long work."""
+    check_replay(arguments)
     bar.set_description_str("Reading")
     options = reading_options(arguments)
     if fit is None:
@@ -114,73 +101,73 @@ def _prepare(
         )
     if not arguments.in_place and target.exists() and target.samefile(arguments.file):
         raise ConvSeqError("The output is the input. Use --in-place to write into it.")
-    planned, paths, session = _planned(arguments, target), [target], session_of_spikes(spikes)
-    inputs = [arguments.file, getattr(arguments, "result", None), arguments.epochs]
-    for own in planned:
-        ours = rf"{re.escape(own.name)}_(seq|bursts)\d+"
+    has_replay = getattr(arguments, "replay", False)
+    for name in [arguments.name, *[f"{arguments.name}_replay"] * has_replay]:
+        ours = rf"{re.escape(name)}_(seq|bursts)\d+"
         if arguments.in_place and any(
-            re.fullmatch(ours, name) for name in (arguments.epochs or "").split(",")
+            re.fullmatch(ours, own) for own in (arguments.epochs or "").split(",")
         ):
             raise ConvSeqError(
-                f"The epochs are events of {own.name!r}, so it is not replaced. Choose another "
+                f"The epochs are events of {name!r}, so it is not replaced. Choose another "
                 "name (--name)."
             )
-        check_target(
-            target, own.name, arguments.overwrite, spikes_for(fit, spikes) if fit else spikes
-        )
-        if own.page:
-            from convseq.report.ownership import check_page
-
-            paths.append(check_page(own.page, inputs, session))
-        if own.tables:
-            tables = csv_paths(own.tables, arguments.overwrite, inputs, session, own.has_bursts)
-            paths += [own.tables, *tables]
-    check_distinct(paths)
+        check_target(target, name, arguments.overwrite, spikes_for(fit, spikes) if fit else spikes)
+    exports = Exports(arguments, _page(arguments, target))
+    inputs = [arguments.file, getattr(arguments, "result", None), arguments.epochs]
+    kinds = {"is_scan": bool(getattr(arguments, "speeds", None)), "has_replay": has_replay}
+    check_distinct([target, *exports.checked_paths(inputs, session_of_spikes(spikes), **kinds)])
+    check_questions(spikes, arguments.by, arguments.intervals, arguments.compare)
     warn(spikes.warnings)
-    return spikes, planned
+    return spikes, exports
 
 
-def _planned(arguments: Namespace, target: Path) -> list[_Outputs]:
-    """The outputs of the result, and then those of its replay."""
-    name, page, tables = arguments.name, None, arguments.csv
-    if arguments.report is not None:
-        suffix = ".html" if name == "convseq" else f".{name}.html"
-        page = Path(arguments.report or target.with_suffix(suffix))
-    planned = [_Outputs(target, name, page, tables, bool(getattr(arguments, "speeds", None)))]
-    if getattr(arguments, "replay", False):
-        planned.append(_Outputs(target, f"{name}_replay", None, tables and tables / "replay", True))
-    return planned
+def _page(arguments: Namespace, target: Path) -> Path | None:
+    suffix = ".html" if arguments.name == "convseq" else f".{arguments.name}.html"
+    return (
+        None if arguments.report is None else Path(arguments.report or target.with_suffix(suffix))
+    )
+
+
+@contextmanager
+def _after_saving(arguments: Namespace, failure: str) -> Iterator[None]:
+    try:
+        yield
+    except ConvSeqError as error:
+        what = "fit" if arguments.command == "detect" else "scan"
+        saved = f"The {what} is saved as {arguments.name!r} in {_target(arguments)}"
+        raise ConvSeqError(f"{saved}, but {failure}. {error}") from error
 
 
 def _finish(
-    result: Result, outputs: _Outputs, arguments: Namespace, bar: Any
+    result: Result, name: str, arguments: Namespace, bar: Any
 ) -> tuple[str, dict[str, Any]]:
-    """Write the result and its tables, and return what to print as text and as JSON."""
+    """Save the result, and return what to print as text and as JSON."""
     bar.set_description_str("Saving")
-    save(result, outputs.target, outputs.name, arguments.overwrite, arguments.file)
-    lines = [repr(result), "", f"Saved as {outputs.name!r} in {outputs.target}"]
-    if outputs.tables:
-        result.to_csv(outputs.tables, overwrite=arguments.overwrite)
-        lines.append(f"Tables in {outputs.tables}")
-    names = ["sequences", "events", "units", *["bursts"] * outputs.has_bursts]
-    return "\n".join(lines), {
-        "output": str(outputs.target),
-        "name": outputs.name,
-        **{name: _records(getattr(result, name)) for name in names if arguments.json},
+    save(result, target := _target(arguments), name, arguments.overwrite, arguments.file)
+    of_replay = ["bursts", "periods"] * ("replay" in result.parameters)
+    tables = ["sequences", "events", "units", "shared", "transitions", *of_replay]
+    return f"{result!r}\n\nSaved as {name!r} in {target}", {
+        "output": str(target),
+        "name": name,
+        **{table: _records(getattr(result, table)) for table in tables if arguments.json},
         "parameters": result.parameters,
         "warnings": result.warnings,
     }
 
 
-def _report(
-    result: Result, replay: Result | None, spikes: Spikes, page: Path | None, bar: Any
-) -> str:
-    if page is None:
-        return ""
-    from convseq.report.page import write_report
-
-    bar.set_description_str("Drawing the report")
-    return f"\nReport in {write_report(result, page, source=spikes, replay=replay)}"
+def _export(
+    exports: Exports,
+    result: Result,
+    replay: Result | None,
+    spikes: Spikes,
+    arguments: Namespace,
+    bar: Any,
+) -> tuple[str, dict[str, Any]]:
+    bar.set_description_str("Answering and drawing")
+    own = spikes_in(result, spikes)
+    with _after_saving(arguments, "the rest is left for convseq report"):
+        text, answers = exports.write(result, replay, own)
+    return text and f"\n{text}", {name: _records(table) for name, table in answers.items()}
 
 
 def _show(text: str, facts: dict[str, Any], arguments: Namespace) -> int:

@@ -11,7 +11,7 @@ from convseq.adapters.load import spikes_of
 from convseq.adapters.nwb.store import read_nwb, stored_names
 from convseq.cli.parser import reading_options
 from convseq.data import intervals, summary
-from convseq.data.spikes import Spikes
+from convseq.data.spikes import Spikes, behaviour_of
 from convseq.errors import ConvSeqError, listing, warn
 
 
@@ -53,6 +53,8 @@ def info(arguments: Namespace) -> int:
                 )
                 or "none"
             ),
+            f"labels   {listing(facts['labels'], 20) or 'none'}",
+            f"signals  {listing(facts['signals']) or 'none'}",
         ]
     verdicts = {
         name: summary.verdict(result.sequences, result.parameters)
@@ -78,6 +80,8 @@ def _facts(spikes: Spikes) -> dict[str, Any]:
         "seconds": seconds,
         "rates": {"min": rates.min(), "median": np.median(rates), "max": rates.max()},
         "columns": [str(name) for name in spikes.metadata],
+        "labels": [f"{by} in {table}" for table, by in behaviour_of(spikes).label_columns()],
+        "signals": list(behaviour_of(spikes).signals),
         "epochs": {
             name: {"count": len(rows), "seconds": float(np.nansum(np.diff(rows)))}
             for name, rows in spikes.named_epochs.items()

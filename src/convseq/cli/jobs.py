@@ -1,4 +1,4 @@
-"""Many files on a Dask cluster: a results file for each, and one summary table."""
+"""Many files on a Dask cluster: a results file for each, and its row of the summary."""
 
 import hashlib
 import json
@@ -7,10 +7,10 @@ import re
 import tempfile
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import count
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -18,37 +18,41 @@ import pandas as pd
 import torch
 
 from convseq.adapters.load import is_whole_file, spikes_of
-from convseq.adapters.nwb.store import check_target, read_nwb, rescue, write_nwb
+from convseq.adapters.nwb.store import check_target, read_nwb, rescue, stored_names, write_nwb
 from convseq.analysis.detect import detect_sequences
+from convseq.analysis.replay import any_sought
+from convseq.analysis.rest import scan_rest
 from convseq.cli import cluster
+from convseq.data.query import as_words
 from convseq.data.result import Result, session_of_result
-from convseq.data.spikes import Spikes
-from convseq.errors import ConvSeqError, ConvSeqWarning, warn
-from convseq.system import outputs
+from convseq.data.spikes import Spikes, origin_of, periods_of
+from convseq.errors import ConvSeqError, ConvSeqWarning, listing
+from convseq.questions.conditions import relate
+from convseq.questions.intervals import labelled
+from convseq.questions.periods import compare_periods
 from convseq.system.folders import is_litter, matches, spelling
 
-_SUMMARY_PROOF = outputs.table_proof("a batch summary")
-_COLUMNS = [
-    "file",
-    "status",
-    "result",
-    "n_units",
-    "n_sequences",
-    "n_ordered",
-    "n_events",
-    "message",
-]
+
+@dataclass(frozen=True)
+class Task:
+    """How to read and analyse each file, and what to ask of it."""
+
+    reading: dict[str, Any]
+    options: dict[str, Any]
+    overwrite: bool
+    replay: bool = False
+    by: str | None = None
+    intervals: str | None = None
+    periods: list[str] | None = None
 
 
 @dataclass(frozen=True)
 class Job:
-    """One file, where its result goes, and how to read and analyse it."""
+    """One file, and where its result goes."""
 
     source: Path
     output: Path
-    reading: dict[str, Any]
-    options: dict[str, Any]
-    overwrite: bool
+    task: Task
 
 
 def default_output(source: Path, folder: Path | None = None) -> Path:
@@ -59,13 +63,7 @@ def default_output(source: Path, folder: Path | None = None) -> Path:
     ) / f"{source.name if source.is_dir() else source.stem}.convseq.nwb"
 
 
-def plan(
-    sources: list[Path],
-    folder: Path | None,
-    reading: dict[str, Any],
-    options: dict[str, Any],
-    overwrite: bool,
-) -> list[Job]:
+def plan(sources: list[Path], folder: Path | None, task: Task) -> list[Job]:
     """A job per distinct input, but none for the results that a rerun's ``*.nwb`` matches."""
     paths = [
         path
@@ -78,7 +76,7 @@ def plan(
         if uses[spelling(output)] > 1:  # such as day1/phy and day2/phy
             tag = hashlib.sha256(os.fsencode(path)).hexdigest()[:8]
             output = output.with_name(output.name.replace(".convseq.nwb", f"-{tag}.convseq.nwb"))
-        jobs.append(Job(path, output, reading, options, overwrite))
+        jobs.append(Job(path, output, task))
     return jobs
 
 
@@ -86,11 +84,11 @@ def run(jobs: list[Job], workers: int | None, scheduler: str | None) -> Iterator
     """Yield a summary row for each job as it ends."""
     waiting = []
     for job in jobs:
-        if job.output.exists() and not job.overwrite:
+        if _is_done(job):
             yield _analyse(job)
         else:
             waiting.append(job)
-    if workers is None and jobs[0].options.get("device", "auto") not in ("auto", "cpu"):
+    if workers is None and jobs[0].task.options.get("device", "auto") not in ("auto", "cpu"):
         workers = 1  # each would take its own share of the GPU's memory
     for job, row in (
         cluster.each(_analyse_on_worker, waiting, workers, scheduler) if waiting else ()
@@ -119,22 +117,17 @@ def save(result: Result, target: Path, name: str, overwrite: bool, source: Path)
         raise ConvSeqError(f"{error} {where}") from error
 
 
-def write_summary(rows: list[dict[str, Any]], path: Path) -> Path:
-    """Where the summary went: beside `path`, if that has been edited or is held open."""
-    table = pd.DataFrame(rows, columns=_COLUMNS, dtype=object).sort_values("file")
-    table = table.astype({name: "Int64" for name in _COLUMNS if name.startswith("n_")})
-    if os.path.lexists(path) and (objection := outputs.objection_to(path, _SUMMARY_PROOF)):
-        others = (path.with_stem(f"{path.stem}-{number}") for number in count(2))
-        spare = next(other for other in others if not os.path.lexists(other))
-        warn([f"{path} {objection}, so the summary goes on in {spare}."])
-        path = spare
-    outputs.write_tables({path: table})
-    return path
-
-
-def check_summary(path: Path, inputs: list[Path]) -> None:
-    """Refuse to replace anything but an earlier summary."""
-    outputs.check_file(path, _SUMMARY_PROOF, True, inputs, "Choose another with --summary.")
+def check_questions(
+    spikes: Spikes, by: str | None, intervals: str | None, periods: list[str] | None
+) -> None:
+    """Refuse a label or a period that the source lacks."""
+    if by is not None or intervals is not None:
+        labelled(intervals, by, origin_of(spikes), spikes)
+    for name in periods or ():
+        if as_words(name) not in as_words(names := list(periods_of(spikes))):
+            raise ConvSeqError(
+                f"The source has no period {name!r}. It has: {listing(names, 20) or 'none'}."
+            )
 
 
 def _analyse_on_worker(job: Job) -> dict[str, Any]:
@@ -145,35 +138,96 @@ def _analyse_on_worker(job: Job) -> dict[str, Any]:
 
 def _read(job: Job) -> Spikes:
     return spikes_of(
-        job.source, job.options.get("bin_size"), job.options.get("units"), **job.reading
+        job.source,
+        job.task.options.get("bin_size"),
+        job.task.options.get("units"),
+        **job.task.reading,
     )
 
 
+def _is_kept(job: Job) -> bool:
+    return job.output.exists() and not job.task.overwrite
+
+
+def _is_done(job: Job) -> bool:
+    with suppress(ConvSeqError):  # a file that cannot be read fails in its turn
+        return _is_kept(job) and (
+            not job.task.replay or "convseq_replay" in stored_names(job.output)
+        )
+    return False
+
+
 def _analyse(job: Job) -> dict[str, Any]:
+    read, task = cache(partial(_read, job)), job.task
     try:
-        stamp = _stamp(job)
-        if job.output.exists() and not job.overwrite:
-            earlier = read_nwb(job.output, "convseq")
-            # Another day's file can have this one's name, size and time of change.
-            moved = session_of_result(earlier).path != str(job.source.resolve())
-            current = earlier.parameters.get("batch_stamp") == stamp
-            if moved or not current:
-                check_target(job.output, "convseq", True, _read(job))
-            if not current:
-                raise ConvSeqError(
-                    f"{job.output} was made with other options or an older input. Use --overwrite "
-                    "or --output-dir."
-                )
-            return _row(job, "skipped", earlier)
         with warnings.catch_warnings(action="ignore", category=ConvSeqWarning):  # see the summary
-            check_target(job.output, "convseq", job.overwrite, spikes := _read(job))
-            result = detect_sequences(spikes, progress=False, **job.options | {"units": None})
-        stamped = replace(result, parameters=result.parameters | {"batch_stamp": stamp})
-        save(stamped, job.output, "convseq", job.overwrite, job.source)
-        return _row(job, "done", result)
+            is_done = _is_done(job)
+            stamp = _stamp(job)  # before the input is read, in case it changes meanwhile
+            fit = (_earlier_fit if _is_kept(job) else _new_fit)(job, stamp, read)
+            scan = _scan(job, fit, read) if task.replay else None
+            row = _row(job, "skipped" if is_done else "done", fit)
+            try:
+                row["tables"].update(_answers(task, fit, scan, read))
+            except ConvSeqError as error:
+                row |= {"status": "failed", "message": f"The result is saved, but: {error}"}
+        return row
     except Exception as error:  # one bad file must not stop the others
         cause = "" if isinstance(error, ConvSeqError) else f"{type(error).__name__}: "
         return _row(job, "failed", message=f"{cause}{error}")
+
+
+def _earlier_fit(job: Job, stamp: str, read: Callable[[], Spikes]) -> Result:
+    earlier = read_nwb(job.output, "convseq")
+    # Another day's file can have this one's name, size and time of change.
+    moved = session_of_result(earlier).path != str(job.source.resolve())
+    current = earlier.parameters.get("batch_stamp") == stamp
+    if moved or not current:
+        check_target(job.output, "convseq", True, read())
+    if not current:
+        raise ConvSeqError(
+            f"{job.output} was made with other options or an older input. Use --overwrite or "
+            "--output-dir."
+        )
+    return earlier
+
+
+def _new_fit(job: Job, stamp: str, read: Callable[[], Spikes]) -> Result:
+    task, spikes = job.task, read()
+    check_questions(spikes, task.by, task.intervals, task.periods)
+    for name in ["convseq", *["convseq_replay"] * task.replay]:
+        check_target(job.output, name, task.overwrite, spikes)
+    result = detect_sequences(spikes, progress=False, **task.options | {"units": None})
+    stamped = replace(result, parameters=result.parameters | {"batch_stamp": stamp})
+    save(stamped, job.output, "convseq", task.overwrite, job.source)
+    return stamped
+
+
+def _scan(job: Job, fit: Result, read: Callable[[], Spikes]) -> Result:
+    """A scan carries the stamp of the fit that it is of."""
+    if _is_done(job):
+        earlier = read_nwb(job.output, "convseq_replay")
+        if earlier.parameters.get("batch_stamp") != fit.parameters["batch_stamp"]:
+            raise ConvSeqError(f"The scan in {job.output} is of another fit. Use --overwrite.")
+        return earlier
+    scan = scan_rest(fit, read(), job.task.options.get("device", "auto"), progress=False)
+    save(scan, job.output, "convseq_replay", job.task.overwrite, job.source)
+    return scan
+
+
+def _answers(
+    task: Task, fit: Result, scan: Result | None, read: Callable[[], Spikes]
+) -> Iterator[tuple[str, pd.DataFrame]]:
+    """A session's tables by name. One with no sequence to seek has no comparison of periods."""
+    yield (
+        "sequences",
+        fit.sequences.assign(replay_p_value=(scan or fit).sequences["replay_p_value"]),
+    )
+    if scan is not None:
+        yield "periods", scan.periods
+    if task.by is not None or task.intervals is not None:
+        yield "sequences_by_label", relate(fit, task.intervals, task.by, source=read())
+    if scan is not None and task.periods and any_sought(scan):
+        yield "period_comparison", compare_periods(scan, *task.periods)
 
 
 def _files(job: Job) -> list[Path]:
@@ -192,7 +246,7 @@ def _files(job: Job) -> list[Path]:
     ours = re.compile(r"convseq|^phy\.log$")
     files = [f for f in files if f == source or not (ours.search(f.name) or ".phy" in f.parts)]
     return sorted(
-        file for file in [*files, Path(str(job.options.get("epochs")))] if os.path.isfile(file)
+        file for file in [*files, Path(str(job.task.options.get("epochs")))] if os.path.isfile(file)
     )
 
 
@@ -204,15 +258,17 @@ def _stamp(job: Job) -> str:
         with suppress(ValueError):  # on Windows, no relative path leads to another drive
             name = os.path.relpath(file, job.source.parent)
         inputs.append((name, file.stat().st_size, file.stat().st_mtime_ns))
-    options = {key: value for key, value in job.options.items() if key != "device"}
-    text = json.dumps([inputs, job.reading, options], sort_keys=True)
+    options = {key: value for key, value in job.task.options.items() if key != "device"}
+    text = json.dumps([inputs, job.task.reading, options], sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 def _row(job: Job, status: str, result: Result | None = None, message: str = "") -> dict[str, Any]:
     row: dict[str, Any] = {
         "file": str(job.source),
+        "session": job.output.name.removesuffix(".convseq.nwb"),
         "status": status,
+        "tables": {},
         "message": " ".join(message.split()),
     }
     if result is None:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import convseq
+from convseq.errors import ConvSeqError
 
 _READING: dict[str, dict[str, Any]] = {
     "time_unit": {
@@ -78,6 +79,16 @@ def fitting_options(arguments: argparse.Namespace) -> dict[str, Any]:
     return {name: value for name, value in given.items() if value != ["auto"]}
 
 
+def check_replay(arguments: argparse.Namespace) -> None:
+    """Refuse flags that need a scan for replay, where there will be none."""
+    scans = getattr(arguments, "replay", None) or getattr(arguments, "speeds", None)
+    if scans and getattr(arguments, "method", None) == "published":
+        raise ConvSeqError("--replay needs the refined method. Leave out --method.")
+    if not scans and (arguments.compare or getattr(arguments, "compare_routes", None)):
+        flag = "--speeds replay" if arguments.command == "apply" else "--replay"
+        raise ConvSeqError(f"Replay can be compared only after a scan for it. Add {flag}.")
+
+
 def path(text: str) -> Path:
     """A shell leaves the ~ in --output=~/x as it is."""
     return Path(text).expanduser()
@@ -145,11 +156,6 @@ def build_parser() -> argparse.ArgumentParser:
     detect = command("detect", "find the sequences in a file")
     detect.add_argument("file", type=path, metavar="FILE")
     _add_fitting(detect)
-    detect.add_argument(
-        "--replay",
-        action="store_true",
-        help="then scan the time outside the events for replay, and store that as NAME_replay",
-    )
     _add_saving(detect, "convseq")
     _add_reading(detect)
 
@@ -179,7 +185,9 @@ def build_parser() -> argparse.ArgumentParser:
     report.add_argument(
         "--source", type=path, metavar="FILE", help="the spikes, if they have moved"
     )
-    report.add_argument("--csv", type=path, metavar="FOLDER", help="also export the tables")
+    report.add_argument("--overwrite", action="store_true", help="replace tables and figures")
+    _add_exports(report)
+    _add_questions(report)
 
     batch = command("batch", "run detect on many files in parallel")
     batch.add_argument("files", type=path, nargs="+", metavar="FILE")
@@ -199,6 +207,8 @@ def build_parser() -> argparse.ArgumentParser:
         help="default: convseq-summary.csv in the output or current folder",
     )
     batch.add_argument("--overwrite", action="store_true", help="analyse finished files again")
+    _add_exports(batch, tables=False)
+    _add_questions(batch, of_one=False)
     _add_reading(batch)
     return parser
 
@@ -234,6 +244,11 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--alpha", type=float, help="significance level (default: 0.05)")
     parser.add_argument("--seed", type=int, help="default: 0")
     _add_scanning(parser)
+    parser.add_argument(
+        "--replay",
+        action="store_true",
+        help="then scan the time outside the events for replay, and store that as NAME_replay",
+    )
 
 
 def _add_saving(parser: argparse.ArgumentParser, name: str) -> None:
@@ -252,8 +267,41 @@ def _add_saving(parser: argparse.ArgumentParser, name: str) -> None:
     group.add_argument(
         "--report", nargs="?", const="", metavar="PAGE", help="also write an HTML report"
     )
-    group.add_argument("--csv", type=path, metavar="FOLDER", help="also export the tables")
+    _add_exports(group)
     group.add_argument("--json", action="store_true", help="print JSON in place of the summary")
+    _add_questions(parser)
+
+
+def _add_exports(group: Any, *, tables: bool = True) -> None:
+    if tables:
+        group.add_argument("--csv", type=path, metavar="FOLDER", help="also export every table")
+    group.add_argument("--figures", type=path, metavar="FOLDER", help="also export the figures")
+    group.add_argument("--format", choices=["pdf", "svg"], default="pdf", help="default: pdf")
+
+
+def _add_questions(parser: argparse.ArgumentParser, *, of_one: bool = True) -> None:
+    group, pair = parser.add_argument_group("questions"), ("FIRST", "SECOND")
+    group.add_argument(
+        "--by", metavar="LABEL", help="relate the sequences to this column of labels"
+    )
+    group.add_argument(
+        "--intervals", metavar="TABLE", help="the interval table or CSV file that has that column"
+    )
+    group.add_argument("--compare", nargs=2, metavar=pair, help="compare two periods' replay")
+    if of_one:
+        group.add_argument(
+            "--compare-routes",
+            nargs=2,
+            type=int,
+            metavar=pair,
+            help="compare two sequences' replay",
+        )
+        group.add_argument(
+            "--against", type=path, metavar="RESULT", help="match the sequences to another fit's"
+        )
+        group.add_argument(
+            "--mapping", type=path, metavar="CSV", help="each unit's id here, and in that fit"
+        )
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:

@@ -4,10 +4,11 @@ from argparse import Namespace
 from pathlib import Path
 
 from convseq.adapters.nwb.store import read_nwb, stored_names
-from convseq.analysis.sources import own_spikes
-from convseq.data.result import csv_paths, session_of_result
-from convseq.report.page import write_report
+from convseq.analysis.sources import own_spikes, spikes_in
+from convseq.cli.exports import Exports
+from convseq.data.result import session_of_result
 from convseq.report.together import is_replay_of
+from convseq.system.outputs import check_distinct
 
 
 def report(arguments: Namespace) -> int:
@@ -18,16 +19,12 @@ def report(arguments: Namespace) -> int:
     replay = read_nwb(file, f"{name}_replay") if name in fits else None
     replay = replay if replay is not None and is_replay_of(result, replay) else None
     session = session_of_result(result)
+    exports = Exports(arguments, arguments.output or file.with_suffix(".html"))
+    kinds = {"is_scan": "replay" in result.parameters, "has_replay": replay is not None}
+    check_distinct(exports.checked_paths([file, session.path, arguments.source], session, **kinds))
     # The spikes may be in the result's own file, where they were read from, or beside that file.
     beside = session.path and file.with_name(Path(session.path).name)
-    source = arguments.source or own_spikes(result, file, session.path, beside)
-    if arguments.csv:
-        csv_paths(arguments.csv, False, [arguments.source], session, "replay" in result.parameters)
-    page = write_report(
-        result, arguments.output or file.with_suffix(".html"), source=source, replay=replay
-    )
-    print(f"Report in {page}")
-    if arguments.csv:
-        result.to_csv(arguments.csv)
-        print(f"Tables in {arguments.csv}")
+    source, places = arguments.source, (file, session.path, beside)
+    spikes = spikes_in(result, source) if source else own_spikes(result, *places)
+    print(exports.write(result, replay, spikes)[0].strip())
     return 0

@@ -27,6 +27,15 @@ def alignment_rows(events: pd.DataFrame, times: np.ndarray) -> dict[str, np.ndar
     return {"event": event, "phase": PHASES[phase], "time": times[event, phase]}
 
 
+def passing_times(alignment: pd.DataFrame, events: pd.Index) -> np.ndarray:
+    """(events, PHASES) seconds at which some rows of the events pass each phase, or NaN."""
+    rows = alignment[alignment["event"].isin(events)]
+    times = np.full((len(events), len(PHASES)), np.nan)
+    phase = np.rint(rows["phase"].to_numpy() * (len(PHASES) - 1)).astype(int)
+    times[events.get_indexer(rows["event"]), phase] = rows["time"]
+    return times
+
+
 def locate(
     events: pd.DataFrame, alignment: pd.DataFrame, duration: float, times: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -55,5 +55,12 @@ def contains(intervals: np.ndarray, times: np.ndarray) -> np.ndarray:
     return np.searchsorted(intervals.ravel(), times, side="right") % 2 == 1
 
 
+def time_before(intervals: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """How much of the intervals lies before each time."""
+    sums = np.r_[0, np.diff(intervals)[:, 0].cumsum()]
+    answer: np.ndarray = np.interp(times, intervals.ravel(), np.c_[sums[:-1], sums[1:]].ravel())
+    return answer
+
+
 def total(intervals: np.ndarray) -> float:
     return float(np.diff(intervals).sum())

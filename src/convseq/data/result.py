@@ -2,6 +2,7 @@
 
 import copy
 import html
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, Generic, TypeVar, cast
@@ -13,7 +14,9 @@ from numpy.typing import ArrayLike
 from convseq.data import summary
 from convseq.data.alignment import StoredChain, locate
 from convseq.data.raster import bin_counts
+from convseq.data.replay import periods_from
 from convseq.data.session import Session, belongs_elsewhere, session_from
+from convseq.data.transitions import transitions_of
 from convseq.errors import ConvSeqError
 from convseq.system import outputs
 
@@ -55,6 +58,7 @@ COLUMNS: dict[str, dict[str, Any]] = {
         "member": "bool",
         "spikes_per_event": "float64",
         "q_value": "float64",
+        "latency_error": "float64",
     },
     "alignment": {"event": "int64", "phase": "float64", "time": "float64"},
     "null": {
@@ -75,7 +79,11 @@ COLUMNS: dict[str, dict[str, Any]] = {
         "best": "bool",
         "ambiguous": "bool",
         "stem": "bool",
+        "period": "str",
+        "start_phase": "float64",
+        "stop_phase": "float64",
     },
+    "period_times": {"period": "str", "first": "float64", "last": "float64"},
     "shared": {
         "sequence": "int64",
         "other": "int64",
@@ -85,8 +93,6 @@ COLUMNS: dict[str, dict[str, Any]] = {
         "other_stop_phase": "float64",
     },
 }
-
-_IN_CSV = ("sequences", "events", "units", "bursts")
 
 _Value = TypeVar("_Value")
 
@@ -146,6 +152,8 @@ class Result:
     bursts
         After a scan with ``speeds``, one row per burst and sequence that was scored, passed or
         not, in time order. Otherwise empty.
+    period_times
+        The ``first`` and ``last`` time of each interval of the named :attr:`periods`.
     shared
         One row per stretch that a ``sequence`` has in common with an ``other``, as routes have a
         stem, with the phases at which it starts and stops in each.
@@ -179,12 +187,13 @@ class Result:
     warnings: tuple[str, ...]
     alignment: _Copied[pd.DataFrame] = _Copied(optional=True)
     bursts: _Copied[pd.DataFrame] = _Copied(optional=True)
+    period_times: _Copied[pd.DataFrame] = _Copied(optional=True)
     shared: _Copied[pd.DataFrame] = _Copied(optional=True)
     _chains: tuple[StoredChain, ...] = ()
 
     def __post_init__(self) -> None:
         state = vars(self)
-        for name in ("alignment", "bursts", "shared"):
+        for name in ("alignment", "bursts", "period_times", "shared"):
             if state[name] is None:
                 state[name] = make_table(name, [], self.unit_ids)
         for name, value in vars(self).items():
@@ -204,10 +213,30 @@ class Result:
         place = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
         return np.repeat(self.epochs[:, 0], counts) + (place + 0.5) * (pool * bin_size)
 
+    @property
+    def transitions(self) -> pd.DataFrame:
+        """Which sequence follows which, against a random order of the nearby events.
+
+        One row per ``sequence`` and ``next`` that follow each other: ``n_events``, the number
+        ``expected`` by chance, the median ``gap`` in seconds from one's stop to the other's start,
+        ``p_value``, and the false discovery rate ``q_value``.
+        """
+        return transitions_of(self.events, self.sequences, self.epochs)
+
+    @property
+    def periods(self) -> pd.DataFrame:
+        """After a scan with ``speeds``, the bursts that pass for replay, against chance.
+
+        One row per ``period`` and ``sequence``, with -1 for all sequences. All scanned time comes
+        first. Of ``n_bursts``, ``n_passed`` pass, against ``chance``. Their difference is the
+        ``excess``, with the 95% ``margin``. Further columns count each direction.
+        """
+        return periods_from(vars(self)["parameters"])
+
     def phase_at(self, times: ArrayLike, sequence: int) -> np.ndarray:
         """Say where in a sequence the population is at some times.
 
-        On a track, that is the animal's position along the run.
+        Phase advances with time in the typical event. :func:`calibrate` turns it into position.
 
         Parameters
         ----------
@@ -233,10 +262,10 @@ class Result:
         return np.where(inside, np.clip(phase, 0, 1), np.nan).reshape(seconds.shape)
 
     def to_csv(self, folder: str | Path, *, overwrite: bool = False) -> list[Path]:
-        """Write sequences.csv, events.csv and units.csv, with times in seconds.
+        """Write sequences.csv, events.csv, units.csv and each other table that has rows.
 
-        A scan with ``speeds`` also writes bursts.csv. Text that a spreadsheet would
-        take for a formula gets a leading apostrophe.
+        Times are in seconds. Text that a spreadsheet would take for a formula gets a leading
+        apostrophe.
 
         Parameters
         ----------
@@ -251,10 +280,7 @@ class Result:
         list of Path
             The files.
         """
-        session = session_of_result(self)
-        paths = csv_paths(folder, overwrite, [session.path], session, "replay" in self.parameters)
-        outputs.write_tables({path: getattr(self, path.stem) for path in paths}, session=session)
-        return paths
+        return export(self, {}, folder, overwrite)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Result):
@@ -313,18 +339,46 @@ def _same(first: Any, second: Any) -> bool:
     return bool(first == second)
 
 
-def csv_paths(
-    folder: str | Path, overwrite: bool, inputs: list[Any], session: Session, replay: bool = False
+def export(
+    result: Result, answers: Mapping[str, pd.DataFrame], folder: str | Path, overwrite: bool
 ) -> list[Path]:
-    """Where the tables go, if they may. An earlier scan's bursts do not outlive its events."""
-    *paths, bursts = (outputs.resolved(folder) / f"{name}.csv" for name in _IN_CSV)
-    paths += [bursts] * (
-        replay or (bursts.name in outputs.record_in(bursts.parent) and bursts.exists())
-    )
-    other = belongs_elsewhere(outputs.record_in(paths[0].parent).get("session"), session)
-    for path in paths:
+    """Write a result's tables, and further ones by name. No earlier table outlives its events."""
+    session, parameters = session_of_result(result), result.parameters
+    own = {name: getattr(result, name) for name in table_names(replay=True)}
+    always = {"sequences", "events", "units", *["bursts"] * ("replay" in parameters)}
+    earlier = outputs.recorded_in(outputs.resolved(folder), ".csv")
+    tables = {k: table for k, table in own.items() if len(table) or k in always or k in earlier}
+    tables |= answers
+    paths = export_paths(folder, [f"{k}.csv" for k in tables], overwrite, [session.path], session)
+    outputs.write_tables(dict(zip(paths, tables.values(), strict=True)), session=session)
+    return paths
+
+
+def table_names(replay: bool) -> list[str]:
+    """The tables that a fit or a scan may have."""
+    of_replay = ["bursts", "periods", "period_times"] * replay
+    return [
+        "sequences",
+        "events",
+        "units",
+        *of_replay,
+        "alignment",
+        "null",
+        "shared",
+        "transitions",
+    ]
+
+
+def export_paths(
+    folder: str | Path, names: list[str], overwrite: bool, inputs: list[Any], session: Session
+) -> list[Path]:
+    """Where the files of these names go, if they may."""
+    place = outputs.resolved(folder)
+    other = belongs_elsewhere(outputs.record_in(place).get("session"), session)
+    for path in (paths := [place / name for name in names]):
         if other and path.exists():
             outputs.check_replacing(str(path), other, overwrite, "Choose another folder.")
-        proof = outputs.table_proof("a table that convseq wrote here")
+        kind = "table" if path.suffix == ".csv" else "figure"
+        proof = outputs.table_proof(f"a {kind} that convseq wrote here")
         outputs.check_file(path, proof, overwrite, inputs, "Choose another folder.")
     return paths

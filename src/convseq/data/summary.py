@@ -20,6 +20,20 @@ def p_text(value: float) -> str:
     return "<1e-10" if value < 1e-10 else f"{value:.2g}"
 
 
+def rounded(table: pd.DataFrame) -> pd.DataFrame:
+    """A table with its floats as text, to three figures, and its p-values to two."""
+    return table.assign(
+        **{
+            str(name): values.map(p_text if str(name).endswith("_value") else _three_figures)
+            for name, values in table.select_dtypes("float").items()
+        }
+    )
+
+
+def _three_figures(value: float) -> str:
+    return "-" if np.isnan(value) else f"{value:z.0f}" if abs(value) >= 100 else f"{value:z.3g}"
+
+
 def kinds(sequences: pd.DataFrame, alpha: float) -> list[str]:
     """What each row of the sequences table amounts to."""
     names = []

@@ -13,10 +13,10 @@ from convseq.data.alignment import PHASES, StoredChain, alignment_rows
 from convseq.data.result import COLUMNS, Result, make_table
 
 _NEW_COLUMNS: dict[str, dict[str, Any]] = {
-    "units": {"q_value": np.nan},  # in format 2
+    "units": {"q_value": np.nan, "latency_error": np.nan},  # in formats 2 and 4
     "sequences": {"bits": np.nan, "within": -1, "replay_p_value": np.nan},  # in format 3
     "events": {"stem": False},  # in format 4
-    "bursts": {"stem": False},
+    "bursts": {"stem": False, "period": "", "start_phase": np.nan, "stop_phase": np.nan},
 }
 _STATES = 24  # of a chain that is made from format 1's bumps
 
@@ -59,7 +59,7 @@ def digest(result: Result) -> str:
     """What format 2 stored of its parameters and tables, to show edits."""
     total = hashlib.sha256(json.dumps(result.parameters, sort_keys=True).encode())
     for name in COLUMNS:
-        skipped = ["unit_id", "stem", *_NEW_COLUMNS["sequences"]]
+        skipped = ["unit_id", "stem", "latency_error", *_NEW_COLUMNS["sequences"]]
         values = getattr(result, name).drop(columns=skipped, errors="ignore").to_numpy(float)
         total.update(np.nan_to_num(values).astype("<f8").tobytes())
     return total.hexdigest()

@@ -1,4 +1,4 @@
-"""Events beside what the animal did. Behaviour is only drawn, and never fitted."""
+"""Events beside what the animal did. Behaviour never enters the fit."""
 
 import warnings
 from collections.abc import Sequence
@@ -12,35 +12,16 @@ from convseq.analysis.sources import spikes_in
 from convseq.data import intervals
 from convseq.data.alignment import PHASES
 from convseq.data.result import Result
-from convseq.data.spikes import Spikes, behaviour_of, periods_of
+from convseq.data.spikes import Spikes, periods_of
 from convseq.errors import ConvSeqError
 from convseq.plots import common
 from convseq.plots.common import GREY, colour
+from convseq.questions.position import signal_of
 
 _MOST_GROUPS = 12  # of epochs and trial labels
 _MOST_LINES = 200
 _MOST_POINTS = 20_000  # of a signal over the whole session
 _LEAST_WIDTH = 1 / 900  # of the session; a briefer event is widened so that it shows
-_LOST_TRACK = 10  # sample intervals, after which the animal's place is not known
-
-
-def signal_of(
-    result: Result, spikes: Spikes | None, behaviour: Any, label: str
-) -> tuple[str, np.ndarray, np.ndarray] | None:
-    """The given signal, or else the source's first: name, seconds and (samples, 1 or 2) values."""
-    if behaviour is not None:
-        times, values = map(
-            np.asarray, (behaviour.t, behaviour.d) if hasattr(behaviour, "t") else behaviour
-        )
-        return label, times.astype(float), values.reshape(len(times), -1)[:, :2].astype(float)
-    signals = {} if spikes is None else behaviour_of(spikes).signals
-    first, last = result.epochs[0, 0], result.epochs[-1, 1]
-    meeting = (
-        (name, times, values)
-        for name, (times, values) in signals.items()
-        if times[0] < last and times[-1] > first
-    )
-    return next(meeting, None)
 
 
 def groups_of(result: Result, spikes: Spikes | None) -> dict[str, np.ndarray]:
@@ -49,16 +30,6 @@ def groups_of(result: Result, spikes: Spikes | None) -> dict[str, np.ndarray]:
     periods = periods_of(spikes).items() if spikes else []
     met = [(name, spans) for name, spans in periods if len(intervals.intersect(spans, analysed))]
     return dict(met[:_MOST_GROUPS])
-
-
-def _at(times: np.ndarray, signal: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """A signal's values at some times; NaN where it was not sampled."""
-    after = np.clip(np.searchsorted(signal, times), 1, len(signal) - 1)
-    known = (signal[after] - signal[after - 1] <= _LOST_TRACK * np.median(np.diff(signal)))[
-        ..., None
-    ]
-    sampled = np.stack([np.interp(times, signal, own, np.nan, np.nan) for own in values.T], -1)
-    return np.where(known, sampled, np.nan)
 
 
 def session(
@@ -115,11 +86,11 @@ def session(
         name, times, values = signal
         below, stride = common.prepared(panels[1], "Time (s)", ""), len(times) // _MOST_POINTS + 1
         # Of two coordinates, the one along which the animal moves most.
-        values = values[:, [np.argmax(np.nan_to_num(np.nanstd(values, axis=0)))]]
-        below.plot(times[::stride], _at(times, times, values)[::stride], color="#b0b0b0", lw=0.8)
+        axis = np.argmax(np.nan_to_num(np.nanstd(values, axis=0)))
+        below.plot(times[::stride], signal.at(times[::stride])[:, axis], color="#b0b0b0", lw=0.8)
         for k in events["sequence"].unique():
             passing = common.passing_times(result, k)
-            places = _at(passing, times, values)[..., 0]
+            places = signal.at(passing)[..., axis]
             below.plot(
                 *(np.c_[own, np.full(len(own), np.nan)].ravel() for own in (passing, places)),
                 color=colour(k),
@@ -169,7 +140,7 @@ def behaviour_at_phase(
         behaviour_label,
     )
     ax, passing = common.prepared(ax, "Phase", ""), common.passing_times(result, sequence)
-    if signal is None or not np.isfinite(places := _at(passing, *signal[1:])).any():
+    if signal is None or not np.isfinite(places := signal.at(passing)).any():
         return common.say(ax, "No behaviour during events")
     shown = places[:: len(places) // _MOST_LINES + 1]
     if places.shape[2] == 1:
@@ -178,18 +149,23 @@ def behaviour_at_phase(
             ax.plot(
                 PHASES, np.nanmedian(places[..., 0], axis=0), color="black", lw=2, label="median"
             )
-        low, high = np.nanpercentile(signal[2], [0.1, 99.9])
+        low, high = np.nanpercentile(signal.values, [0.1, 99.9])
         ax.update_datalim([(0, low), (1, high)])
         ax.autoscale_view()
-        ax.set_ylabel(common.brief(signal[0]), parse_math=False)
+        ax.set_ylabel(common.brief(signal.name), parse_math=False)
         return ax
-    ax.plot(*signal[2][:: len(signal[2]) // _MOST_POINTS + 1].T, color="#dddddd", lw=0.5, zorder=0)
+    ax.plot(
+        *signal.values[:: len(signal.values) // _MOST_POINTS + 1].T,
+        color="#dddddd",
+        lw=0.5,
+        zorder=0,
+    )
     steps = np.stack([shown[:, :-1], shown[:, 1:]], axis=2).reshape(-1, 2, 2)
     paths = LineCollection(list(steps), array=np.tile(PHASES[:-1], len(shown)), clim=(0, 1), lw=1.2)
     ax.figure.colorbar(
         ax.add_collection(paths), cax=ax.inset_axes((1.03, 0, 0.04, 1)), ticks=[0, 1]
     ).set_label("Phase", labelpad=-4)
-    ax.set_xlabel(f"{common.brief(signal[0])}, x", parse_math=False)
+    ax.set_xlabel(f"{common.brief(signal.name)}, x", parse_math=False)
     ax.set_ylabel("y")
     return ax
 

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 
-from convseq.data.alignment import PHASES, locate
+from convseq.data import alignment
 from convseq.data.options import stored_options
 from convseq.data.result import Result, check_sequence
 from convseq.errors import ConvSeqError
@@ -31,6 +31,7 @@ _LABEL_LENGTH = 24
 _REACH = 2.5  # jitters around a member's latency within which a spike is drawn as the event's
 _GOLDEN_TURN = 0.382  # of the hues; each further colour falls in the widest gap that is left
 _SHOWN_WINDOWS = 14
+_MOST_ROWS = 4  # of a legend
 
 
 def colour(sequence: int) -> str:
@@ -63,9 +64,11 @@ def say(ax: Axes, message: str) -> Axes:
     return ax
 
 
-def legend_above(ax: Axes) -> Axes:
+def legend_above(ax: Axes, columns: int = 3) -> Axes:
+    """A legend, unless it would have too many entries to read."""
     place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
-    ax.legend(ncols=3, frameon=False, fontsize="small", **place)
+    if len(ax.get_legend_handles_labels()[1]) <= _MOST_ROWS * columns:
+        ax.legend(ncols=columns, frameon=False, fontsize="small", columnspacing=1, **place)
     return ax
 
 
@@ -85,16 +88,7 @@ def events_of(result: Result, sequence: int) -> pd.DataFrame:
 def passing_times(result: Result, sequence: int) -> np.ndarray:
     """(events, PHASES) seconds at which a sequence's events pass each phase, or NaN."""
     check_sequence(result, sequence)
-    return passing_times_of(result, events_of(result, sequence).index)
-
-
-def passing_times_of(result: Result, events: pd.Index) -> np.ndarray:
-    """The same for some rows of the events."""
-    knots = result.alignment
-    knots, times = knots[knots["event"].isin(events)], np.full((len(events), len(PHASES)), np.nan)
-    phase = np.rint(knots["phase"].to_numpy() * (len(PHASES) - 1)).astype(int)
-    times[events.get_indexer(knots["event"]), phase] = knots["time"]
-    return times
+    return alignment.passing_times(result.alignment, events_of(result, sequence).index)
 
 
 def owners_of(
@@ -105,14 +99,14 @@ def owners_of(
     unit, owner = np.repeat(np.arange(len(trains)), sizes), np.full(len(times), -1)
     events, units, half_bin = result.events, result.units, result.parameters["scan_bin_size"] / 2
     events = events[(events["stop_time"] > start) & (events["start_time"] < stop)]
-    alignment = result.alignment
+    paths = result.alignment
     for row in result.sequences.to_dict("records")[::-1]:
         if (own := events[events["sequence"] == row["sequence"]]).empty:
             continue
         table = units[units["sequence"] == row["sequence"]].fillna({"jitter": row["window"] / 40})
         spikes = np.flatnonzero(table["member"].to_numpy()[unit])
         latency, jitter = (table[name].to_numpy()[unit[spikes]] for name in ("latency", "jitter"))
-        event, phase = locate(own, alignment, row["duration"], times[spikes])
+        event, phase = alignment.locate(own, paths, row["duration"], times[spikes])
         slack = _REACH * jitter + half_bin * own["speed"].fillna(1).abs().reindex(event).to_numpy()
         owner[spikes[np.abs(phase * row["duration"] - latency) <= slack]] = row["sequence"]
     return np.split(owner, np.cumsum(sizes)[:-1])

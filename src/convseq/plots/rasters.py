@@ -8,7 +8,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from convseq.analysis.sources import spikes_in
+from convseq.core.stats.replay import contenders
 from convseq.data.result import Result
+from convseq.data.summary import p_text
 from convseq.plots import common
 from convseq.plots.common import GREY, colour
 
@@ -166,7 +168,12 @@ def response(
 
 
 def gallery(
-    result: Result, source: Any, *, sequence: int = 0, axes: Sequence[Axes] | None = None
+    result: Result,
+    source: Any,
+    *,
+    sequence: int = 0,
+    candidates: bool | None = None,
+    axes: Sequence[Axes] | None = None,
 ) -> np.ndarray:
     """Draw single events, evenly spaced by score from the best to the weakest.
 
@@ -178,6 +185,9 @@ def gallery(
         What was found, and the data that it was found in.
     sequence
         The sequence whose members and events to show.
+    candidates
+        Whether to draw the bursts that pass for it instead, each with its p-value and with the
+        part that it covers shaded. By default they are drawn if it has no events.
     axes
         One axes per event; by default five new ones.
 
@@ -187,49 +197,58 @@ def gallery(
     """
     panels = np.ravel(common.new_figure(11, 2.8).subplots(1, 5) if axes is None else np.array(axes))
     spikes, units = spikes_in(result, source), common.units_of(result, sequence)
-    events = common.events_of(result, sequence).sort_values("score", ascending=False)
-    places = np.linspace(0, len(events) - 1, min(len(panels), len(events))).round().astype(int)
+    rows, members = common.events_of(result, sequence), units[units["member"]]
+    if candidates is None:
+        candidates = rows.empty and not result.bursts.empty
+    if candidates:
+        rows = contenders(result.bursts).query("sequence == @sequence")
+        rows = rows.assign(peak_time=(rows["start_time"] + rows["stop_time"]) / 2)
+    rows = rows.sort_values("score", ascending=False)
+    places = np.linspace(0, len(rows) - 1, min(len(panels), len(rows))).round().astype(int)
     for index, ax in enumerate(panels):
         common.prepared(ax, "From middle (s)", "" if index else "Member, in order")
         if index < len(places):
-            place = places[index]
-            _single_event(ax, result, spikes.times, units[units["member"]], events.iloc[place])
-            name = {len(events) - 1: "weakest", 0: "best"}.get(
-                place, "typical" if 0.4 <= place / len(events) <= 0.6 else ""
+            row = rows.iloc[place := places[index]]
+            _single_event(ax, result, spikes.times, members, row)
+            name = {len(rows) - 1: "weakest", 0: "best"}.get(
+                place, "typical" if 0.4 <= place / len(rows) <= 0.6 else ""
             )
-            title = f"{name} {place + 1} of {len(events)}\nat {events.iloc[place].peak_time:.1f} s"
+            title = f"{name} {place + 1} of {len(rows)}\nat {row.peak_time:.1f} s"
+            title += f", p {p_text(row.p_value)}" * candidates
             ax.set_title(title.strip(), fontsize="small")
         elif index:
             ax.set_axis_off()
         else:
-            common.say(ax, "No events")
+            common.say(ax, "No candidate bursts" if candidates else "No events")
     return panels
 
 
 def _single_event(
     ax: Axes, result: Result, times: Sequence[np.ndarray], units: pd.DataFrame, event: pd.Series
 ) -> None:
-    members = units.index
-    half, peak = (
-        0.8 * (event["stop_time"] - event["start_time"]) + 3 * result.parameters["scan_bin_size"],
-        event["peak_time"],
-    )
+    """Draw a row of the events, or of the bursts."""
+    members, peak, k = units.index, event["peak_time"], int(event["sequence"])
+    start, stop = event["start_time"] - peak, event["stop_time"] - peak
+    half = 0.8 * (stop - start) + 3 * result.parameters["scan_bin_size"]
     trains = [common.between(train, peak - half, peak + half) for train in times]
-    owners = common.owners_of(result, trains, peak - half, peak + half)
+    seconds = np.concatenate([trains[unit] for unit in members]) - peak
     rows = np.repeat(np.arange(len(members)), [len(trains[unit]) for unit in members])
-    _dots(
-        ax,
-        np.concatenate([trains[u] for u in members]) - peak,
-        rows,
-        np.concatenate([owners[u] for u in members]),
-        len(members),
-    )
-    path, duration = (
-        result.alignment.query(f"event == {event.name}"),
-        result.sequences["duration"][int(event["sequence"])],
-    )
-    ranks = np.interp(path["phase"] * duration, units["latency"], np.arange(len(members)))
-    ax.plot(path["time"] - peak, ranks, color="black", lw=1, alpha=0.8, label="path")
+
+    def ranks(phases: Any) -> np.ndarray:
+        latencies = np.asarray(phases, float) * result.sequences["duration"][k]
+        return np.asarray(np.interp(latencies, units["latency"], np.arange(len(members))))
+
+    if "n_active" in event:
+        _dots(
+            ax, seconds, rows, np.where((seconds >= start) & (seconds <= stop), k, -1), len(members)
+        )
+        low, high = np.sort(ranks(event[["start_phase", "stop_phase"]]))
+        ax.fill_between([start, stop], low - 0.5, high + 0.5, color=colour(k), alpha=0.12, lw=0)
+    else:
+        owners = common.owners_of(result, trains, peak - half, peak + half)
+        _dots(ax, seconds, rows, np.concatenate([owners[unit] for unit in members]), len(members))
+        path = result.alignment.query(f"event == {event.name}")
+        ax.plot(path["time"] - peak, ranks(path["phase"]), "k", lw=1, alpha=0.8, label="path")
     ax.locator_params(axis="x", nbins=4)
     ax.set(xlim=(-half, half), ylim=(-1, len(members)))
     ax.locator_params(axis="y", integer=True)

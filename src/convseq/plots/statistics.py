@@ -14,7 +14,7 @@ from matplotlib.ticker import (
 
 from convseq.core.binned.ranges import covered
 from convseq.data.replay import DIRECTIONS, shown_periods
-from convseq.data.result import Result
+from convseq.data.result import Result, check_sequence
 from convseq.data.summary import counted
 from convseq.plots import common
 from convseq.plots.common import GREY, colour
@@ -121,13 +121,15 @@ def event_rate(result: Result, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def event_speed(result: Result, *, ax: Axes | None = None) -> Axes:
+def event_speed(result: Result, *, sequence: int | None = None, ax: Axes | None = None) -> Axes:
     """Draw each event's speed at its time. Negative speeds are reversed order.
 
     Parameters
     ----------
     result
         What was found.
+    sequence
+        The sequence to show; by default all.
     ax
         The axes to draw on; by default new ones.
 
@@ -139,6 +141,9 @@ def event_speed(result: Result, *, ax: Axes | None = None) -> Axes:
         _over_time(result, ax, "Speed (× typical pace)"),
         result.events.dropna(subset="speed"),
     )
+    if sequence is not None:
+        check_sequence(result, sequence)
+        events = events[events["sequence"] == sequence]
     if events.empty:
         return common.say(ax, "No speeds")
     for k, own in events.groupby("sequence"):
@@ -155,7 +160,7 @@ def event_speed(result: Result, *, ax: Axes | None = None) -> Axes:
         ax.set_ylim(min(0.35, 0.9 * events["speed"].min()), max(2.8, 1.1 * events["speed"].max()))
         ax.yaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
     ax.set_xlim(result.epochs[0, 0], result.epochs[-1, 1])
-    return ax
+    return common.legend_above(ax)
 
 
 def replay_share(result: Result, *, ax: Axes | None = None) -> Axes:

@@ -8,7 +8,6 @@ from functools import partial
 from html import escape
 from typing import Any, NamedTuple
 
-import pandas as pd
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
@@ -34,7 +33,7 @@ class Panels(NamedTuple):
     draw: Callable[[Any], object]
     height: float
     columns: int = 1
-    left: float = _LEFT
+    left: float | None = _LEFT
     gap: float = 0.15  # inches between panels
 
 
@@ -44,27 +43,32 @@ class Embedder:
     def __init__(self) -> None:
         self._spent = 0
 
-    def __call__(self, panels: Panels) -> str:
+    def __call__(self, panels: Panels, *, captioned: bool = True) -> str:
         if self._spent < _FIGURE_BYTES:
             data, caption = base64.b64encode(_png(panels)).decode(), escape(panels.caption)
             self._spent += len(data)
             if self._spent < _FIGURE_BYTES:
                 image = f'<img alt="{caption}" src="data:image/png;base64,{data}">'
-                return f"<figure>{image}<figcaption>{caption}</figcaption></figure>"
+                return (
+                    f"<figure>{image}{f'<figcaption>{caption}</figcaption>' * captioned}</figure>"
+                )
         return _LEFT_OUT
 
 
 def _png(panels: Panels) -> bytes:
     columns, gap, height = panels.columns, panels.gap, panels.height + _TOP + _BOTTOM
-    each = (_WIDTH - panels.left - _RIGHT - gap * (columns - 1)) / columns
-    margins = {
-        "left": panels.left / _WIDTH,
-        "right": 1 - _RIGHT / _WIDTH,
-        "wspace": gap / each,
-        "bottom": _BOTTOM / height,
-        "top": 1 - _TOP / height,
-    }
-    figure, file = Figure((_WIDTH, height), _DPI), io.BytesIO()
+    figure, file, margins = Figure((_WIDTH, height), _DPI), io.BytesIO(), {}
+    if panels.left is None:
+        figure.set_layout_engine("constrained")
+    else:
+        each = (_WIDTH - panels.left - _RIGHT - gap * (columns - 1)) / columns
+        margins = {
+            "left": panels.left / _WIDTH,
+            "right": 1 - _RIGHT / _WIDTH,
+            "wspace": gap / each,
+            "bottom": _BOTTOM / height,
+            "top": 1 - _TOP / height,
+        }
     panels.draw(figure.subplots(1, columns, squeeze=False, gridspec_kw=margins)[0])
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # glyphs that a font lacks
         pixels, size = FigureCanvasAgg(figure).print_to_buffer()
@@ -95,15 +99,12 @@ def replay_share(result: Result, n_periods: int) -> Panels:
     )
 
 
-def routes(result: Result) -> Panels:
-    caption = "Sequences that share a stretch run side by side there, and part where they differ."
-    height = 0.3 + 0.25 * result.shared["sequence"].nunique()
-    return Panels(caption, lambda axes: plots.routes(result, ax=axes[0]), height, left=_NAMED_LEFT)
-
-
-def splitter_rates(table: pd.DataFrame, alpha: float) -> Panels:
-    caption = "Each unit's rate on a shared stretch, in one route against the other."
-    return _side_by_side(caption, [partial(plots.splitter_rates, table, alpha=alpha)])
+def of_answer(
+    heading: str, draws: list[Callable[..., object]], n_rows: int, solved: bool
+) -> Panels:
+    """For plots with so many rows. Margins must be `solved` for users' labels or a long legend."""
+    panels = _side_by_side(heading, draws, _NAMED_LEFT)._replace(height=min(2 + 0.15 * n_rows, 7))
+    return panels._replace(left=None) if solved else panels
 
 
 def of_sequence(result: Result, spikes: Spikes | None, k: int) -> Iterator[Panels]:
@@ -144,4 +145,6 @@ def _with_room(draw: Callable[[Any], object], axes: Any) -> None:
 
 def over_time(result: Result) -> Panels:
     draws = [partial(plot, result) for plot in (plots.event_rate, plots.event_speed)]
-    return _side_by_side("The rate and the speed of events over time.", list(draws))
+    panels = _side_by_side("The rate and the speed of events over time.", list(draws))
+    has_long_legend = result.events["sequence"].nunique() > 3
+    return panels._replace(left=None) if has_long_legend else panels

@@ -1,6 +1,7 @@
 """One self-contained HTML page about a result."""
 
 import os
+from collections.abc import Mapping
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,6 @@ from typing import Any
 import pandas as pd
 
 from convseq.analysis.sources import doubts, own_spikes, spikes_in
-from convseq.analysis.splitters import splitters
 from convseq.data import summary
 from convseq.data.options import stored_options
 from convseq.data.replay import DIRECTIONS, shown_periods
@@ -17,6 +17,7 @@ from convseq.data.spikes import Spikes
 from convseq.errors import ConvSeqError
 from convseq.plots.common import colour
 from convseq.report import figures, wording
+from convseq.report.answers import Answer, Questions, asked, at_hand
 from convseq.report.explorer.markup import explorer, page_around
 from convseq.report.methods import CITATION, methods
 from convseq.report.ownership import SIGNATURE, check_page, with_record
@@ -25,7 +26,7 @@ from convseq.system import outputs
 
 _MOST_BYTES = 9_900_000
 _MOST_MEMBERS = 8000  # rows in the tables of all sequences
-_MOST_SPLITTERS = 50
+_MOST_ROWS, _MOST_OPEN = 100, 12  # of an answer, and of one that is shown at once
 _STYLE = """<style>
 h1 { font-size: 1.1rem; font-weight: 400; margin: 0 } img { max-width: 100% }
 figure { margin: 1rem 0 } figcaption { color: #555; font-size: .9rem }
@@ -42,6 +43,12 @@ def write_report(
     *,
     source: Any = None,
     replay: Result | None = None,
+    by: str | None = None,
+    intervals: Any = None,
+    periods: tuple[str, str] | None = None,
+    routes: tuple[int, int] | None = None,
+    other: Result | None = None,
+    mapping: Mapping[Any, Any] | None = None,
 ) -> Path:
     """Write a page with the verdict, an explorer of the spikes, figures and a methods paragraph.
 
@@ -60,6 +67,14 @@ def write_report(
         they are not there, the page says what is missing.
     replay
         A scan of the same recording for replay of the result's sequences, to show on the same page.
+    by, intervals
+        As in :func:`relate`. By default, up to three of the source's columns of labels.
+    periods
+        Two for :func:`compare_periods`. By default the last and the first, if they do not overlap.
+    routes
+        Two for :func:`compare_routes`.
+    other, mapping
+        A second result for :func:`compare_sequences`, and the ids of the units in it.
 
     Returns
     -------
@@ -72,16 +87,32 @@ def write_report(
             "Write a page of its own for any other."
         )
     session = session_of_result(result)
-    page = check_page(path, [session.path], session)
+    check_page(path, [session.path], session)
     spikes = own_spikes(result, session.path) if source is None else spikes_in(result, source)
-    content = _page(
-        result, replay, spikes, _MOST_BYTES - len(with_record(SIGNATURE.encode(), session))
-    )
-    outputs.write_whole(page, with_record(content.encode("utf-8", "replace"), session))
+    questions = Questions(by, intervals, periods, routes, other, mapping)
+    inputs = result, result if replay is None else replay, spikes, questions
+    return write_page(result, replay, spikes, [*asked(*inputs), *at_hand(*inputs)], path)
+
+
+def write_page(
+    result: Result,
+    replay: Result | None,
+    spikes: Spikes | None,
+    answers: list[Answer],
+    path: str | os.PathLike[str],
+) -> Path:
+    """The same, with the spikes read and the questions answered."""
+    session = session_of_result(result)
+    room = _MOST_BYTES - len(with_record(SIGNATURE.encode(), session))
+    content = _page(result, replay, spikes, answers, room).encode("utf-8", "replace")
+    page = check_page(path, [session.path], session)
+    outputs.write_whole(page, with_record(content, session))
     return page
 
 
-def _page(result: Result, replay: Result | None, spikes: Spikes | None, room: int) -> str:
+def _page(
+    result: Result, replay: Result | None, spikes: Spikes | None, answers: list[Answer], room: int
+) -> str:
     parameters, figure = result.parameters, figures.Embedder()
     parts = [result] if replay is None else [result, replay]
     both, scan = result if replay is None else together(result, replay), parts[-1]
@@ -107,8 +138,8 @@ def _page(result: Result, replay: Result | None, spikes: Spikes | None, room: in
         below += [figure(figures.replay_share(scan, n_periods))]
     if replay is not None and len(replay.events):
         below += [figure(figures.over_time(replay))]
-    if len(result.shared):
-        below += _routes_section(result, spikes, figure)
+    for answer in answers:
+        below += _answer_section(answer, figure)
     if len(result.events):
         below += ["<h2>Events over time</h2>", figure(figures.over_time(result))]
     for row in summary.grouped(both.sequences).to_dict("records"):
@@ -127,23 +158,19 @@ def _scope(result: Result) -> str:
     return summary.scope(len(result.unit_ids), result.epochs, result.events, result.parameters)
 
 
-def _routes_section(result: Result, spikes: Spikes | None, figure: figures.Embedder) -> list[str]:
-    stretches, alpha = result.shared.query("sequence < other"), result.parameters["alpha"]
-    parts = ["<h2>Routes</h2>", figure(figures.routes(result))]
-    parts.append(f"<details><summary>Shared stretches</summary>{_table(stretches)}</details>")
-    if spikes is None or result.parameters.get("speeds"):
-        return parts
-    try:
-        tested = splitters(result, spikes, progress=False)
-    except ConvSeqError as error:  # the spikes are not of all the analysed time
-        return [*parts, f'<p class="quiet">{escape(str(error))}</p>']
-    parts += [f"<p>{escape(wording.splitters(tested, alpha))}</p>"]
-    if len(found := tested[tested["q_value"] <= alpha].sort_values("q_value")):
-        table = found[["sequence", "other", "unit_id", "rate", "other_rate", "rate_ratio"]]
-        table = table.rename(columns={name: f"{name} (Hz)" for name in ("rate", "other_rate")})
-        table = table.assign(q=found["q_value"].map(summary.p_text))
-        parts += [figure(figures.splitter_rates(tested, alpha)), _table(table, _MOST_SPLITTERS)]
-    return parts
+def _answer_section(answer: Answer, figure: figures.Embedder) -> list[str]:
+    table = next(iter(answer.tables.values()))
+    n_rows = table.filter(["sequence", "period", "first"]).nunique().max()
+    draws, solved = list(answer.figures.values()), "label" in table or n_rows > 2
+    panels = figures.of_answer(answer.heading, draws, n_rows, solved)
+    if is_long := len(table) > _MOST_OPEN:
+        table = table.sort_values("p_value", kind="stable") if "p_value" in table else table
+    return [
+        f"<h2>{answer.heading}</h2><p>{escape(answer.text)}</p>",
+        figure(panels, captioned=False),
+        f"<details{' open' * (not is_long)}><summary>Table</summary>",
+        f"{_table(summary.rounded(table), _MOST_ROWS)}</details>",
+    ]
 
 
 def _sequence_section(
@@ -163,9 +190,8 @@ def _sequence_section(
     ]
     if len(members):
         parts += map(figure, figures.of_sequence(result, spikes, k))
-        table = members[["unit_id", "latency", "jitter", "participation", "q_value"]].rename(
-            columns={"latency": "latency (s)", "jitter": "jitter (s)"}
-        )
+        seconds = {name: f"{name} (s)" for name in ("latency", "latency_error", "jitter")}
+        table = members[["unit_id", *seconds, "participation", "q_value"]].rename(columns=seconds)
         table["q"] = table.pop("q_value").map(summary.p_text)
         parts.append(
             f"<details><summary>Members in firing order</summary>{_table(table, most)}</details>"
@@ -177,6 +203,7 @@ def _table(table: pd.DataFrame, most: int | None = None) -> str:
     body = table.iloc[:most].to_html(
         index=False, border=0, na_rep="-", float_format="{:z.3f}".format
     )
-    cut = most and len(table) > most
-    more = f'<p class="quiet">The first {most:,} of {len(table):,} rows.</p>' if cut else ""
+    more = ""
+    if most and len(table) > most:
+        more = f'<p class="quiet">The first {most:,} of {len(table):,} rows. --csv exports all.</p>'
     return f'<div class="scroll">{" ".join(body.split())}</div>{more}'

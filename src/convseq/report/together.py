@@ -32,6 +32,7 @@ def together(fit: Result, scan: Result) -> Result:
         events=events.reset_index(drop=True),
         alignment=alignment,
         bursts=scan.bursts,
+        period_times=scan.period_times,
         parameters=fit.parameters | {"replay": scan.parameters["replay"]},
         warnings=fit.warnings + scan.warnings * any_sought(scan),
     )

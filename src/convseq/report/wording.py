@@ -1,4 +1,4 @@
-"""The report's sentences: what each sequence amounts to."""
+"""The report's sentences: what each sequence and each answer amounts to."""
 
 from typing import Any
 
@@ -7,7 +7,10 @@ import pandas as pd
 
 from convseq.data import replay, summary
 from convseq.data.options import Options
+from convseq.errors import listing
 
+_MOST_CLAIMS = 8
+ROUTES = "Sequences that share a stretch run side by side there, and part where they differ."
 NO_SPIKES = (
     "The original spikes could not be found, so the raster, the averages and the behaviour are "
     "missing. Give the data with --source to add them."
@@ -67,4 +70,76 @@ def splitters(table: pd.DataFrame, alpha: float) -> str:
         f"{summary.counted(table['unit_id'].nunique(), 'unit')}, at a false discovery rate of "
         f"{alpha:g}. Neighbouring events of two routes were compared by a paired t-test, allowing "
         "for pace, and each unit was tested on events that other units had placed."
+    )
+
+
+def _claims(table: pd.DataFrame, alpha: float, form: str, none: str) -> str:
+    """The rows that pass, the clearest first."""
+    rows = table[table["q_value"] <= alpha].sort_values("p_value", kind="stable")
+    found = listing((form.format(**row) for row in rows.to_dict("records")), _MOST_CLAIMS)
+    return f"At a false discovery rate of {alpha:g}, {found or none}."
+
+
+def conditions(table: pd.DataFrame, alpha: float) -> str:
+    form, none = "sequence {sequence} goes with {by} = {label}", "no sequence goes with any label"
+    return (
+        f"{_claims(table, alpha, form, none)} Events were counted per interval and per second, "
+        "less a slow drift, and compared with surrogate labels, which kept any blocks."
+        + " Each column of labels was tested by itself."
+        * (table["by"].nunique() > 1)
+    )
+
+
+def transitions(table: pd.DataFrame, alpha: float) -> str:
+    form, none = (
+        "sequence {next} follows {sequence}",
+        "no sequence follows another more often than by chance",
+    )
+    return (
+        f"{_claims(table, alpha, form, none)} Each count was compared with a random order of the "
+        "nearby events, by an exact test."
+    )
+
+
+def sessions(table: pd.DataFrame, alpha: float) -> str:
+    form = "sequence {first} matches the other result's {second}"
+    none = "no two sequences are shown to have the same order"
+    return (
+        f"{_claims(table[table['best']], alpha, form, none)} The latencies of shared members were "
+        "compared by Spearman's correlation, with permutations. Only best matches are named."
+    )
+
+
+def _difference(row: dict[Any, Any], first: str, second: str, alpha: float) -> str:
+    if np.isnan(row["difference"]):
+        return f"Replay {first} and {second} cannot be compared, as no size of burst is in both."
+    more, less = (first, second) if row["difference"] > 0 else (second, first)
+    verdict = f"There is more replay {more} than {less}"
+    if row["p_value"] > alpha:
+        verdict = f"No difference is shown between replay {first} and {second}"
+    return (
+        f"{verdict}. Beyond chance, the share of bursts {first} less that {second} is "
+        f"{row['difference']:z.1%} (95% interval {row['low']:z.1%} to {row['high']:z.1%}; "
+        f"p {summary.p_text(row['p_value'])})."
+    )
+
+
+def periods(row: dict[Any, Any], first: str, second: str, alpha: float) -> str:
+    return (
+        f"{_difference(row, f'in {first}', f'in {second}', alpha)} Bursts were compared with those "
+        "of the same size, by a t-test with a cluster-robust variance."
+    )
+
+
+def routes(row: dict[Any, Any], first: int, second: int, alpha: float) -> str:
+    return (
+        f"{_difference(row, f'of sequence {first}', f'of sequence {second}', alpha)} This is for "
+        "all scanned time, by a paired t-test with a cluster-robust variance."
+    )
+
+
+def position(name: str) -> str:
+    return (
+        f"Phase was calibrated to the median {name}. The error is the median distance on held-out "
+        "events, and the baseline is that from one fixed position."
     )

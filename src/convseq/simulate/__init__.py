@@ -3,6 +3,7 @@
 from convseq.simulate.experiments import EXPERIMENTS, accuracy_grid, experiment, one_sequence_grid
 from convseq.simulate.metrics import roc_auc, score, score_peaks
 from convseq.simulate.recordings import Planted, Simulation, maze, plant, run_and_replay, t_maze
+from convseq.simulate.session import maze_session
 
 __all__ = [
     "EXPERIMENTS",
@@ -11,6 +12,7 @@ __all__ = [
     "accuracy_grid",
     "experiment",
     "maze",
+    "maze_session",
     "one_sequence_grid",
     "plant",
     "roc_auc",

@@ -62,7 +62,7 @@ class Simulation:
     units: pd.DataFrame
 
     def to_nwb(self, path: str | Path) -> None:
-        """Save the spikes as a new NWB file, with any named epochs as epoch tags.
+        """Save the spikes as a new NWB file, with any trials, position and named epochs.
 
         Parameters
         ----------

@@ -157,6 +157,12 @@ def record_in(folder: Path) -> dict[str, Any]:
         return {}
 
 
+def recorded_in(folder: Path, suffix: str) -> set[str]:
+    """The stems of the files with this suffix that convseq wrote in a folder."""
+    paths = (folder / name for name in record_in(folder))
+    return {path.stem for path in paths if path.suffix == suffix and path.exists()}
+
+
 def write_tables(tables: Mapping[Path, pd.DataFrame], **facts: Any) -> None:
     """Write tables in which text stays text in a spreadsheet. `facts` join the folder's record."""
 
@@ -168,12 +174,15 @@ def write_tables(tables: Mapping[Path, pd.DataFrame], **facts: Any) -> None:
         safe = table.assign(**{str(name): text[name].map(defuse) for name in text})
         # A cell is quoted only for the characters that end lines.
         ending = "\r\n" if any("\r" in str(value) for value in text.to_numpy().flat) else None
-        content = safe.to_csv(index=False, lineterminator=ending).encode(
-            "utf-8", "backslashreplace"
-        )
-        record, digest = record_in(path.parent) | facts, hashlib.sha256(content).hexdigest()
-        # Meanwhile both contents count as convseq's, so a kill blocks no later write.
-        either = {path.name: f"{record.get(path.name, '')} {digest}"}
-        write_whole(path.parent / _RECORD, json.dumps(record | either).encode())
-        write_whole(path, content)
-        write_whole(path.parent / _RECORD, json.dumps(record | {path.name: digest}).encode())
+        content = safe.to_csv(index=False, lineterminator=ending)
+        write_recorded(path, content.encode("utf-8", "backslashreplace"), **facts)
+
+
+def write_recorded(path: Path, content: bytes, **facts: Any) -> None:
+    """Write a file, and put its digest in the folder's record."""
+    record, digest = record_in(path.parent) | facts, hashlib.sha256(content).hexdigest()
+    # Meanwhile both contents count as convseq's, so a kill blocks no later write.
+    either = {path.name: f"{record.get(path.name, '')} {digest}"}
+    write_whole(path.parent / _RECORD, json.dumps(record | either).encode())
+    write_whole(path, content)
+    write_whole(path.parent / _RECORD, json.dumps(record | {path.name: digest}).encode())

@@ -13,8 +13,14 @@ from convseq.data.spikes import Spikes
 from convseq.errors import ConvSeqError, require
 
 
-class PynappleResult(NamedTuple):
-    """A result as pynapple objects.
+class _Unpacked(NamedTuple):
+    events: dict[int, Any]
+    responses: Any
+    ordering: pd.DataFrame
+
+
+class PynappleResult(_Unpacked):
+    """A result as pynapple objects. It unpacks as the first three.
 
     Attributes
     ----------
@@ -25,11 +31,14 @@ class PynappleResult(NamedTuple):
     ordering : pandas.DataFrame
         ``rank_k``, ``latency_k`` (seconds) and ``member_k`` for each sequence k, indexed by unit
         id, for ``TsGroup.set_info``.
+    phase : dict of int to pynapple.Tsd
+        The phase of each sequence that has events, which are its time support.
+    bursts : dict of int to pynapple.IntervalSet
+        The bursts that were scored for replay of each sequence, with their other columns.
     """
 
-    events: dict[int, Any]
-    responses: Any
-    ordering: pd.DataFrame
+    phase: dict[int, Any]
+    bursts: dict[int, Any]
 
 
 def from_pynapple(source: Any, reading: Reading) -> Spikes:
@@ -59,14 +68,18 @@ def to_pynapple(result: Result) -> PynappleResult:
     Returns
     -------
     PynappleResult
-        A named tuple of ``events``, ``responses`` and ``ordering``. Times are in seconds.
+        A named tuple of ``events``, ``responses`` and ``ordering``, which also has the attributes
+        ``phase`` and ``bursts``. Times are in seconds.
     """
     nap = require("pynapple", "pynapple")
-    table, sequences, events = result.events, result.sequences, {}
-    for k in sequences.loc[sequences["significant"], "sequence"].tolist():
-        own = table[table["sequence"] == k].reset_index(drop=True)
-        start, stop = own.pop("start_time").to_numpy(), own.pop("stop_time").to_numpy()
-        events[k] = nap.IntervalSet(start, stop, metadata=own if len(own) else None)
+
+    def interval_set(rows: pd.DataFrame) -> Any:
+        rows = rows.reset_index(drop=True)
+        start, stop = rows.pop("start_time").to_numpy(), rows.pop("stop_time").to_numpy()
+        return nap.IntervalSet(start, stop, metadata=rows if len(rows) else None)
+
+    table, significant = result.events, result.sequences.query("significant")["sequence"].tolist()
+    events = {k: interval_set(table[table["sequence"] == k]) for k in significant}
     support = result.epochs.copy()
     support[:-1, 1] = np.minimum(support[:-1, 1], support[1:, 0] - 2e-6)
     responses = nap.TsdFrame(
@@ -77,6 +90,14 @@ def to_pynapple(result: Result) -> PynappleResult:
         for k, own in result.units.groupby("sequence")
         for name in ("rank", "latency", "member")
     }
-    return PynappleResult(
+    answer = PynappleResult(
         events, responses, pd.DataFrame(ordering, index=result.unit_ids).sort_index()
     )
+    paths = result.alignment.join(table[["sequence", "start_time", "stop_time"]], "event")
+    paths["time"] = paths["time"].clip(paths["start_time"], paths["stop_time"])  # for rounding
+    answer.phase = {
+        k: nap.Tsd(own["time"].to_numpy(), own["phase"].to_numpy(), time_support=events[k])
+        for k, own in paths.sort_values("time").groupby("sequence")
+    }
+    answer.bursts = {k: interval_set(own) for k, own in result.bursts.groupby("sequence")}
+    return answer

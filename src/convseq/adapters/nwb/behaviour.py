@@ -1,21 +1,21 @@
-"""Position and trial labels from an NWB file. What cannot be read is simply not drawn."""
+"""Position and trial labels from an NWB file. What cannot be read is left out."""
 
 import re
 from contextlib import suppress
 
 import h5py
 import numpy as np
+import pandas as pd
 
 from convseq.adapters.nwb.files import UNREADABLE, text
 from convseq.adapters.nwb.objects import NwbObject
 from convseq.adapters.reading import Reading
-from convseq.data.behaviour import Behaviour
+from convseq.data.behaviour import TIMES, Behaviour
 from convseq.errors import ConvSeqError
 
 _MOST_SIGNALS = 2
 _MOST_SAMPLES = 500_000  # that are kept of each
 _MOST_READ = 50_000_000  # samples; a longer series is not behaviour
-_MOST_VALUES = 8  # of a column that labels trials
 _MOST_STREAMED = 250_000  # samples that are worth fetching for a figure
 _STREAMED = ("fileobj", "ros3")  # HDF5's drivers
 _OF_EYES = re.compile("eye|gaze|pupil", re.IGNORECASE)
@@ -34,7 +34,6 @@ def behaviour_in(found: list[NwbObject], reading: Reading) -> Behaviour:
     ]
     body = [o for o in series if not (o.path.startswith(eyes) or _OF_EYES.search(o.path))]
     signals: dict[str, tuple[np.ndarray, np.ndarray]] = {}
-    labels: dict[str, np.ndarray] = {}
     for own in sorted(body or series, key=rank):
         with suppress(ConvSeqError, *UNREADABLE):
             data = own.array("data")
@@ -45,11 +44,10 @@ def behaviour_in(found: list[NwbObject], reading: Reading) -> Behaviour:
                 unit = text(own.attribute("data", "unit") or "")
                 known = unit.lower() not in ("", "n.a.", "n/a", "unknown")
                 signals[own.name + f" ({unit})" * known] = _signal(own)
-    for table in (o for o in found if o.is_intervals and not o.is_ours):
-        for column in sorted(set(table.names) - {"id", "start_time", "stop_time"}):
-            with suppress(ConvSeqError, *UNREADABLE):
-                labels |= _labels(table, column)
-    return Behaviour(signals, labels)
+    tables: dict[str, pd.DataFrame] = {}
+    for own in (o for o in found if o.is_intervals and not o.is_ours):
+        tables[own.path.lstrip("/") if own.name in tables else own.name] = labelled_intervals(own)
+    return Behaviour(signals, tables)
 
 
 def _signal(series: NwbObject) -> tuple[np.ndarray, np.ndarray]:
@@ -67,14 +65,16 @@ def _signal(series: NwbObject) -> tuple[np.ndarray, np.ndarray]:
     return times, values + float(series.attribute("data", "offset") or 0)
 
 
-def _labels(table: NwbObject, column: str) -> dict[str, np.ndarray]:
-    if column.endswith(("_index", "_elements")) or f"{column}_index" in table.names:
-        return {}
-    values, spans = table.read(column), table.spans()
-    if values.shape != (len(spans),) or values.dtype.kind not in "biufU":
-        return {}
-    kinds = np.unique(values[values == values])
-    few = len(kinds) <= _MOST_VALUES and (
-        values.dtype.kind == "U" or 1 < len(kinds) <= len(values) / 2
-    )
-    return {f"{column} = {kind}": spans[values == kind] for kind in kinds} if few else {}
+def labelled_intervals(table: NwbObject) -> pd.DataFrame:
+    """The intervals, with each column that holds one plain value per row, and the tags."""
+    rows = pd.DataFrame(table.spans(), columns=TIMES)
+    for column in sorted(set(table.names) - {"id", *TIMES}):
+        with suppress(ConvSeqError, *UNREADABLE):
+            if column == "tags":
+                parts = np.split(table.read(column), table.ends(column, len(rows))[1:-1])
+                rows[column] = [", ".join(own) for own in parts]
+            elif not (column.endswith(("_index", "_elements")) or f"{column}_index" in table.names):
+                values = table.read(column)
+                if values.shape == (len(rows),) and values.dtype.kind in "biufU":
+                    rows[column] = values
+    return rows

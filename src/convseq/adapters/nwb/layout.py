@@ -5,8 +5,10 @@ from typing import Any
 
 import h5py
 import numpy as np
+import pandas as pd
 
 from convseq.adapters.nwb.files import text
+from convseq.data.replay import lists_from
 from convseq.data.result import COLUMNS, Result, chains_of
 from convseq.data.stored import checked, pack_chains, unpack_chains
 from convseq.data.upgrades import current_tables
@@ -15,6 +17,12 @@ from convseq.errors import ConvSeqError
 FORMAT_VERSION = 4
 _UNIT_COLUMNS = [name for name in COLUMNS["units"] if name not in ("sequence", "unit_id")]
 _MODEL_COLUMNS = ("n_states", "step", "onset")
+_OF_PERIODS = {
+    "n_passed": "Bursts that pass for replay",
+    "chance": "Mean number that pass with the units' names shuffled",
+    "margin": "Half of the 95% interval of the excess over chance",
+    "p_value": "Probability of this evidence for replay by chance",
+}
 COLUMN_MEANINGS = {
     "sequence": "Number of the sequence, from 0.",
     "significant": "Whether the sequence passed its test.",
@@ -47,6 +55,7 @@ COLUMN_MEANINGS = {
     "unit_id": "Id of the unit in the source.",
     "rank": "Place of the unit in each sequence's order, from 0.",
     "latency": "Seconds from the start of each sequence to the unit's firing.",
+    "latency_error": "Standard error of that latency, in seconds.",
     "jitter": "Standard deviation of that latency, in seconds.",
     "participation": "Share of each sequence's events in which the unit fires.",
     "member": "Whether the unit belongs to each sequence.",
@@ -62,6 +71,15 @@ COLUMN_MEANINGS = {
     "n_observed": "Candidate events with at least this score.",
     "n_expected": "Chance events expected with at least this score.",
     "loss": "The convSeq loss at each optimisation step.",
+    "period": "Name of the period.",
+    "n_bursts": "Bursts that were scored.",
+    "excess": "Bursts that pass, less those that would by chance.",
+    **{
+        f"{prefix}{name}": f"{meaning}{direction}."
+        for prefix, direction in (("", ""), ("forward_", ", forward"), ("reverse_", ", in reverse"))
+        for name, meaning in _OF_PERIODS.items()
+        if prefix or name != "p_value"
+    },
     "first": "Start of the analysed epoch, in seconds.",
     "last": "End of the analysed epoch, in seconds.",
     "parameter": "Name, with dots between the levels of a nested one.",
@@ -73,6 +91,13 @@ _IN_BURSTS = COLUMN_MEANINGS | {
     "score": "Evidence for a sweep along the sequence, and not a stay at one place, in nats.",
     "p_value": "Probability of this score if the burst's units traded their times or fields.",
     "q_value": "Lowest false discovery rate at which the burst is kept.",
+    "start_phase": "Phase of the sequence at which the burst's path starts, if it passes.",
+    "stop_phase": "Phase of the sequence at which the burst's path stops, if it passes.",
+}
+_IN_PERIODS = COLUMN_MEANINGS | {
+    "sequence": "Number of the sequence, or -1 for all.",
+    "first": "Start of the interval, in seconds.",
+    "last": "End of the interval, in seconds.",
 }
 
 
@@ -96,7 +121,8 @@ def build_module(
         arrays = {key: np.asarray(column) for key, column in columns.items()}
         # An empty table is valid, but upsets the tools that read NWB.
         if count := len(next(iter(arrays.values()))):
-            meanings = _IN_BURSTS if "n_active" in arrays else COLUMN_MEANINGS
+            meanings = _IN_PERIODS if "period" in arrays else COLUMN_MEANINGS
+            meanings = _IN_BURSTS if "n_active" in arrays else meanings
             data = [
                 VectorData(name=key, description=meanings[key], data=packed(v))
                 for key, v in arrays.items()
@@ -125,6 +151,8 @@ def build_module(
     for k, own in result.bursts.groupby("sequence"):
         meaning = f"Bursts that were scored for replay of sequence {k}, passed or not."
         add(f"bursts{k}", meaning, own.drop(columns="sequence"), kind=TimeIntervals)
+    add("periods", "Bursts that pass for replay, by period and sequence.", result.periods)
+    add("period_times", "The intervals of each named period.", result.period_times)
     add("alignment", "When each event passes each phase.", alignment)
     add("sequences", "One row per fitted sequence.", sequences)
     add("shared", "One row per stretch that a sequence has in common with another.", result.shared)
@@ -146,13 +174,17 @@ def build_module(
     add("loss", "One row per optimisation step.", {"loss": result.loss})
     first, last = result.epochs.T
     add("analysed", "The epochs that were analysed.", {"first": first, "last": last})
+    parameters = result.parameters
+    if "by_sequence" in parameters.get("replay", {}):  # the table of periods has all of the counts
+        for kind in lists_from(result.periods):
+            del parameters["replay"][kind]
     stored = {
         "format_version": FORMAT_VERSION,
         "seal": seal,
         "filter_width": result.filters.shape[2],
         "n_responses": len(result.responses),
         "warnings": list(result.warnings),
-        **_flatten(result.parameters),
+        **_flatten(parameters),
     }
     values = [json.dumps(value) for value in stored.values()]
     add("parameters", "How the analysis was run.", {"parameter": list(stored), "value": values})
@@ -206,7 +238,7 @@ def read_module(module: h5py.Group) -> Result:
     parts: dict[str, list[dict[str, Any]]] = {
         **{
             key: [table] if (table := read(key)) else []
-            for key in ("sequences", "null", "alignment", "shared")
+            for key in ("sequences", "null", "alignment", "shared", "period_times")
         },
         "events": [
             {"sequence": k, **read(f"seq{k}")} for k in range(count) if fitted["n_events"][k]
@@ -217,6 +249,9 @@ def read_module(module: h5py.Group) -> Result:
         ],
         "bursts": [{"sequence": k, **own} for k in range(count) if (own := read(f"bursts{k}"))],
     }
+    parameters = _nest(stored)
+    if "replay" in parameters and "periods" not in parameters["replay"]:
+        parameters["replay"] |= lists_from(pd.DataFrame(read("periods")))
     result = Result(
         **current_tables(parts, ids, version),
         unit_ids=ids,
@@ -228,7 +263,7 @@ def read_module(module: h5py.Group) -> Result:
         else np.empty((n_responses, 0), np.float32),
         loss=read("loss").get("loss", np.empty(0, np.float32)),
         epochs=np.c_[spans["first"], spans["last"]],
-        parameters=_nest(stored),
+        parameters=parameters,
         warnings=tuple(notes),
         _chains=unpack_chains(
             by_unit["chains"].transpose(1, 0, 2), np.c_[*(models[c] for c in _MODEL_COLUMNS)]

@@ -1,7 +1,9 @@
 """Tables of epochs, with a start and a stop or a duration for each."""
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,8 @@ from convseq.adapters.reading import Reading
 from convseq.adapters.tables import grid
 from convseq.adapters.tables.text import read_cells
 from convseq.adapters.tables.values import numbers_in, times_or_durations
-from convseq.data.spikes import Spikes, origin_of
+from convseq.data.behaviour import TIMES
+from convseq.data.spikes import Spikes
 from convseq.errors import ConvSeqError
 
 _STARTS = "start|begin|beginning|beg|onset|on|from|first"
@@ -22,9 +25,14 @@ _MIDDLES = "centre|center|mid|middle|midpoint|peak|trough"
 _REMEDY = "Head one start_time, and one stop_time or duration."
 
 
-def epochs_in(source: Path | pd.DataFrame, spikes: Spikes) -> np.ndarray:
-    """(n, 2) seconds. The text and any sample numbers are read with the options of the `spikes`."""
-    origin, path = origin_of(spikes), source if isinstance(source, Path) else "the epochs"
+def epochs_in(
+    source: Path | pd.DataFrame, origin: Mapping[str, Any], spikes: Spikes | None
+) -> pd.DataFrame:
+    """The `TIMES` in seconds, and the other columns as they are.
+
+    The text and any sample numbers are read with the options in the `origin` of the `spikes`.
+    """
+    path = source if isinstance(source, Path) else "the epochs"
     given = origin.get("options", {})
     reading = Reading({name: given.get(name) for name in ("encoding", "decimal")})
     if isinstance(source, Path):
@@ -57,14 +65,16 @@ def epochs_in(source: Path | pd.DataFrame, spikes: Spikes) -> np.ndarray:
             clock = {"sampling_frequency": rate} if unit == "ticks" else {"time_unit": unit}
             ends.append(_numbers(values, name) / Reading(clock).ticks())
     rows = np.c_[ends[0], ends[1] + ends[0] if is_length else ends[1]]
-    per_second = Reading(given).ticks(own_rate=rate)
-    in_ticks = not any(stated.values()) and ticks_of_intervals([rows], spikes, per_second) != 1
-    if in_ticks and np.nanmax(rows) > 2 * spikes.epochs[-1, 1] > 0:
-        raise ConvSeqError(
-            f"The epochs reach {np.nanmax(rows):g}, and the spikes only {spikes.epochs[-1, 1]:g} "
-            "s. State their unit of time in the header, as in start_s, start_ms or start_sample."
-        )
-    return rows
+    if spikes is not None and not any(stated.values()):
+        in_ticks = ticks_of_intervals([rows], spikes, Reading(given).ticks(own_rate=rate)) != 1
+        if in_ticks and np.nanmax(rows) > 2 * spikes.epochs[-1, 1] > 0:
+            raise ConvSeqError(
+                f"The epochs reach {np.nanmax(rows):g}, and the spikes only "
+                f"{spikes.epochs[-1, 1]:g} s. State their unit of time in the header, as in "
+                "start_s, start_ms or start_sample."
+            )
+    others = table.drop(columns=[start, second, *TIMES], errors="ignore")
+    return pd.DataFrame(rows, columns=TIMES).join(others.reset_index(drop=True))
 
 
 def are_columns(labels: list[str]) -> bool:

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from convseq.data.intervals import time_before
+
 
 def power_of_two(value: float) -> int:
     """The largest power of two that is at most `value`, and at least 1."""
@@ -10,8 +12,7 @@ def power_of_two(value: float) -> int:
 
 def covered(ranges: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """How much of the stretch between each two edges lies within the sorted ranges."""
-    total = np.r_[0, np.diff(ranges)[:, 0].cumsum()]
-    return np.diff(np.interp(edges, ranges.ravel(), np.c_[total[:-1], total[1:]].ravel()))
+    return np.diff(time_before(ranges, edges))
 
 
 def ragged_range(starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,6 +10,7 @@ from convseq.core.replay.score import FINE, PLACES, Bursts
 from convseq.core.replay.trajectory import passing_steps
 from convseq.core.runtime.threads import checkpoint
 
+_BATCH = 32  # bursts that are traced together
 _LEAST_UNITS = 5  # fewer have too few orders for any to be rare
 _STRAY = 0.7  # the share of a burst's spikes that are taken to belong to no sweep
 _LEAST_NATS = 0.005  # that a unit's spike must say about the place, for the unit to be read
@@ -54,22 +55,34 @@ class ScoredBursts:
     def paces(self) -> np.ndarray:
         return self.speeds * PLACES / self.template.length
 
-    def passing(self, burst: int, forward: bool, phases: np.ndarray) -> np.ndarray:
-        """Bins into a burst at which its path passes each phase; NaN where it does not."""
-        checkpoint()
-        template, (lengths, firsts, units, starts, times) = self.template, self.bursts
+    def passing(self, bursts: np.ndarray, forward: np.ndarray, phases: np.ndarray) -> np.ndarray:
+        """(bursts, phases) bins into each at which its path passes; NaN where it does not."""
+        template, lengths = self.template, self.bursts.lengths[bursts]
         step = max(step_of(template.length, self.speeds), 1)
-        place = template.chain.length / PLACES
+        marks = (template.onset + phases * template.duration) * PLACES / template.chain.length - 0.5
+        times = np.empty((len(bursts), len(phases)))
+        for way in np.unique(forward):
+            own = np.flatnonzero(forward == way)
+            own = own[np.argsort(lengths[own])]  # a batch takes as long as its longest
+            for batch in np.array_split(own, len(own) // _BATCH + 1):
+                checkpoint()
+                nats = [self._nats(burst, step) for burst in bursts[batch]]
+                times[batch] = passing_steps(
+                    nats, self.paces[(self.speeds > 0) == way] * step, marks
+                )
+        answer: np.ndarray = np.minimum(times * step, lengths[:, None])
+        return answer
+
+    def _nats(self, burst: int, step: float) -> np.ndarray:
+        """(steps, places): what a burst's spikes say for each place."""
+        lengths, firsts, units, starts, times = self.bursts
         edges = starts[firsts[burst] : firsts[burst + 1] + 1]
         logs = np.log(self.odds[units[firsts[burst] : firsts[burst + 1]]])
         per_spike = logs.reshape(-1, PLACES, FINE).mean(2) / np.sqrt(np.diff(edges))[:, None]
         nats = np.zeros((int(np.ceil(lengths[burst] / step)), PLACES))
         steps = (times[edges[0] : edges[-1]] / step).astype(np.int64)
         np.add.at(nats, steps, np.repeat(per_spike, np.diff(edges), axis=0))
-        paces = self.paces[(self.speeds > 0) == forward] * step
-        marks = (template.onset + phases * template.duration) / place - 0.5
-        answer: np.ndarray = np.minimum(passing_steps(nats, paces, marks) * step, lengths[burst])
-        return answer
+        return nats
 
 
 def scored_bursts(

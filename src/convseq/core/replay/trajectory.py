@@ -13,16 +13,23 @@ _ENDING = 0.5  # how many times a path would end early, on average, over the who
 _MOST_NATS = 30.0  # in one step
 
 
-def passing_steps(nats: np.ndarray, paces: np.ndarray, marks: np.ndarray) -> np.ndarray:
-    """When the path passes each mark, in steps from the start of its burst; NaN if it does not.
+def passing_steps(nats: list[np.ndarray], paces: np.ndarray, marks: np.ndarray) -> np.ndarray:
+    """When each burst's path passes each mark, in steps from its start; NaN if it does not.
 
-    `nats` is (steps, places). `paces` are in places per step, and all have one sign.
+    `nats` are (steps, places). `paces` are in places per step, and all have one sign.
     """
-    posterior = _posterior(np.clip(nats, -_MOST_NATS, _MOST_NATS), paces) + 1e-300
+    stops = np.cumsum([len(own) for own in nats])
+    posterior = _posterior(np.concatenate(nats).clip(-_MOST_NATS, _MOST_NATS), stops, paces)
+    return np.array(
+        [_passing(own + 1e-300, paces, marks) for own in np.split(posterior, stops[:-1])]
+    )
+
+
+def _passing(posterior: np.ndarray, paces: np.ndarray, marks: np.ndarray) -> np.ndarray:
     probability, sign = posterior.sum(1), np.sign(paces[0])
     under_way = np.flatnonzero(probability >= probability.max() / 2)
     steps = np.arange(under_way[0], under_way[-1] + 1)
-    places = posterior[steps] @ np.arange(nats.shape[1]) / probability[steps]
+    places = posterior[steps] @ np.arange(posterior.shape[1]) / probability[steps]
     rising = np.maximum.accumulate(sign * places) + 1e-6 * steps
     # Each place reaches half a place, and each step half a step, to either side.
     reached = np.r_[rising[0] - 0.5, rising, rising[-1] + 0.5]
@@ -31,7 +38,7 @@ def passing_steps(nats: np.ndarray, paces: np.ndarray, marks: np.ndarray) -> np.
     return answer
 
 
-def _posterior(nats: np.ndarray, paces: np.ndarray) -> np.ndarray:
+def _posterior(nats: np.ndarray, stops: np.ndarray, paces: np.ndarray) -> np.ndarray:
     """(steps, places), in double precision, since hundreds of units give very long odds."""
     (n_steps, n_places), n_paces = nats.shape, len(paces)
     distance = np.arange(n_places) - np.arange(n_places)[:, None]
@@ -47,7 +54,8 @@ def _posterior(nats: np.ndarray, paces: np.ndarray) -> np.ndarray:
     log_p = np.pad(np.tile(nats, n_paces), ((0, 0), (1, 1)))
     # No state is quite out of reach, which keeps the recursion within range.
     logs, steps, initial = map(torch.from_numpy, (log_p, matrix + 1e-200, matrix[:1]))
-    whole = np.array([[0, 0, n_steps, n_steps]])
-    posterior = forward_backward(logs, steps, initial, whole, -2 * _MOST_NATS).posterior
+    starts = np.r_[0, stops[:-1]]
+    bursts = np.c_[starts, starts, stops, stops]
+    posterior = forward_backward(logs, steps, initial, bursts, -2 * _MOST_NATS).posterior
     answer: np.ndarray = posterior[:, 1:-1].numpy().reshape(n_steps, n_paces, n_places).sum(1)
     return answer

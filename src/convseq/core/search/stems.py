@@ -16,9 +16,11 @@ _FAINT = 0.2  # of a chain's typical norm; a state that has no more is like no o
 _LEAST_PHASE = 0.1  # of either sequence, in a stretch
 
 
-def shared_stretches(binned: BinnedSpikes, first: Template, second: Template) -> np.ndarray:
-    """(stretches, 2, 2): the phases at which each starts and stops, in each sequence."""
-    a, b = (_directions(binned, template) for template in (first, second))
+def shared_stretches(first: Template, second: Template, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """(stretches, 2, 2): the phases at which each starts and stops, in each sequence.
+
+    `a` and `b` are the sequences' `directions`.
+    """
     cosines = a @ b.T
     _, path = time_warp(np.maximum(cosines - _ALIKE / 2, 0))
     alike = gaussian_filter1d(cosines[*path.T], _SMOOTHING) > _ALIKE
@@ -33,7 +35,7 @@ def shared_stretches(binned: BinnedSpikes, first: Template, second: Template) ->
     return np.reshape(found, (-1, 2, 2))
 
 
-def _directions(binned: BinnedSpikes, template: Template) -> np.ndarray:
+def directions(binned: BinnedSpikes, template: Template) -> np.ndarray:
     """(states, units) rates above each unit's median, with their variance stabilised, of norm 1."""
     chain = template.chain
     rates = np.maximum(binned.rate[chain.units] * chain.step + chain.excess.T, 0)

@@ -16,6 +16,7 @@ _WIDTHS = (0.5, 1.0, 2.0, 4.0)  # in states
 _PRIOR_SPIKES = 6  # pseudocounts for the first estimate of a field, when it is refined
 _GROUPS = 24  # of events, each with one vote on a median, lest one burst decide it
 _ROUNDS = 4
+_RESAMPLES = 20  # of those groups, for the standard error
 _LEAST_JITTER = 0.5  # bins
 _SHARP = 0.06  # of the chain; a field no wider than this is sharp enough to mark an end
 _BLUNT = 3.0  # times the usual jitter; a wider field, such as a reward cell's, marks no end
@@ -25,12 +26,14 @@ class Fields(NamedTuple):
     """Per unit, in bins from the chain's start: the mean and SD of its main field.
 
     `size` is its spikes above the background, and `participation` the share of events with any.
+    `error` is the standard error of the mean.
     """
 
     centre: np.ndarray
     jitter: np.ndarray
     size: np.ndarray
     participation: np.ndarray
+    error: np.ndarray
 
 
 def fields_of(binned: BinnedSpikes, chain: Chain, events: Events, member: np.ndarray) -> Fields:
@@ -39,13 +42,56 @@ def fields_of(binned: BinnedSpikes, chain: Chain, events: Events, member: np.nda
     margin = np.ceil(TRAIL * chain.length / cell) * cell
     edges = np.arange(-margin, chain.length + margin + cell / 2, cell)
     data = histograms(binned, units, events, chain.axis, edges, _GROUPS)
-    counts = data.counts.sum(0)
-    exposure = data.exposure.sum(0) + 1e-9
-    places = edges[:-1] + cell / 2
-    base = binned.rate[:, None] * cell
-    centre, jitter = _posterior_means(
-        counts, exposure, base, binned.weight[:, None], places, chain.step, member
+    counts, exposure = data.counts.sum(0), data.exposure.sum(0) + 1e-9
+    base, weight = binned.rate[:, None] * cell, binned.weight[:, None]
+    places, n_groups = edges[:-1] + cell / 2, min(len(events), _GROUPS)
+    centre, jitter, size = _main_fields(counts, exposure, base, weight, places, chain, member)
+
+    # Row 0 is the estimate, and the others are of bootstrap samples of the groups.
+    draws = np.random.default_rng(0).multinomial(n_groups, [1 / n_groups] * n_groups, _RESAMPLES)
+    draws = np.pad(draws, ((0, 0), (0, _GROUPS - n_groups))).astype(np.float32)
+    resampled = np.tensordot(draws, data.counts[:, member], 1)
+    resampled *= (exposure / (draws @ data.exposure + 1e-9))[:, None]
+    rows = np.tile(np.flatnonzero(member), _RESAMPLES)
+    of_rows = resampled.reshape(len(rows), len(places)), exposure, base[rows], weight[rows]
+    centres = np.tile(centre, (_RESAMPLES + 1, 1))
+    centres[1:, member] = _main_fields(*of_rows, places, chain, member[rows])[0].reshape(
+        _RESAMPLES, -1
     )
+    # Activity that peaks outside the chain belongs to what comes before or after. Such a unit,
+    # like one that is no member, has no field, and is placed by the median of its spikes.
+    medians = cell * _medians(data.counts[:, :, (places > 0) & (places < chain.length)], draws)
+    centres = np.where(member & (centres > 0) & (centres < chain.length), centres, medians)
+    shares = participation(binned, chain, events, member, centres[0], jitter)
+    return Fields(centres[0], jitter, size, shares, centres[1:].std(0, ddof=1))
+
+
+def _medians(counts: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """(1 + draws, units) cells, from (groups, units, cells) spikes and (draws, groups) weights.
+
+    A unit with no spike could be anywhere: in the middle at first, and evenly spread in the draws.
+    """
+    votes = counts / np.maximum(counts.sum(2, keepdims=True), 1)
+    shares = (np.tensordot(np.r_[np.ones_like(draws[:1]), draws], votes, 1) + 1e-6).cumsum(2)
+    anywhere = np.r_[0.5, (np.arange(len(draws)) + 0.5) / len(draws)][:, None]
+    total = shares[..., -1]
+    half = total * np.where(total > 0.01, 0.5, anywhere)
+    answer: np.ndarray = (shares < half[..., None]).sum(2) + 0.5
+    return answer
+
+
+def _main_fields(
+    counts: np.ndarray,
+    exposure: np.ndarray,
+    base: np.ndarray,
+    weight: np.ndarray,
+    places: np.ndarray,
+    chain: Chain,
+    member: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The centre, jitter and size of the field in each row of counts."""
+    cell = places[1] - places[0]
+    centre, jitter = _posterior_means(counts, exposure, base, weight, places, chain.step, member)
     start = centre
     for _ in range(_ROUNDS):
         shape = np.exp(-0.5 * np.minimum(((places - centre) / jitter) ** 2, 100))
@@ -58,17 +104,7 @@ def fields_of(binned: BinnedSpikes, chain: Chain, events: Events, member: np.nda
         jitter = np.maximum(np.sqrt(spread / total), max(_LEAST_JITTER, cell / 2))
     inside, centre, jitter = (places > 0) & (places < chain.length), centre[:, 0], jitter[:, 0]
     rates = (counts / exposure)[:, inside]
-    size = np.maximum((rates - base).sum(1), field[:, inside].sum(1))
-    # Activity that peaks outside the chain belongs to what comes before or after. Such a unit,
-    # like one that is no member, has no field, and is placed by the median of its spikes.
-    within = data.counts[:, :, inside]
-    votes = (within / np.maximum(within.sum(2, keepdims=True), 1)).sum(0) + 1e-6
-    shares = votes.cumsum(1) / votes.sum(1, keepdims=True)
-    placed = member & (centre > 0) & (centre < chain.length)
-    centre = np.where(placed, centre, cell * ((shares < 0.5).sum(1) + 0.5))
-    return Fields(
-        centre, jitter, size, participation(binned, chain, events, member, centre, jitter)
-    )
+    return centre, jitter, np.maximum((rates - base).sum(1), field[:, inside].sum(1))
 
 
 def _posterior_means(

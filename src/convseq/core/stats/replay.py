@@ -12,11 +12,8 @@ _MARGIN = np.log(10)  # nats by which a score must lead for its burst to have on
 _COVERAGE = 0.95
 
 
-def judged(rows: pd.DataFrame, alpha: float) -> pd.DataFrame:
-    """Add `q_value`, `best` and `ambiguous` to the rows of scored bursts.
-
-    The sequences that pass in a burst compete for it. It is ambiguous among those near the best.
-    """
+def with_q_values(rows: pd.DataFrame) -> pd.DataFrame:
+    """Add `q_value` to the rows of scored bursts."""
     # Large bursts can show more, so they get more of the error rate (Genovese et al. 2006).
     p_value, sizes = rows["p_value"], rows["n_active"]
     weighted = p_value * sizes.groupby(rows["sequence"]).transform("mean") / sizes
@@ -24,27 +21,43 @@ def judged(rows: pd.DataFrame, alpha: float) -> pd.DataFrame:
         lambda group: strict_q_values(len(group) * group.to_numpy())
     )
     q_value = np.maximum(within, q_values(len(rows) * weighted.to_numpy()))
-    scores = rows["score"].where(p_value <= alpha)
-    rivals = scores.groupby(rows["burst"])
-    near = scores >= rivals.transform("max") - _MARGIN
-    return rows.assign(
-        q_value=np.maximum(q_value, p_value),
-        best=rivals.rank(method="first", ascending=False) == 1,
-        ambiguous=near & (near.groupby(rows["burst"]).transform("sum") > 1),
-    )
+    return rows.assign(q_value=np.maximum(q_value, p_value))
+
+
+def judged(rows: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """Add `best` and `ambiguous` to the rows of scored bursts.
+
+    The sequences that pass in a burst compete for it. It is ambiguous among those near the best.
+    """
+    burst, passes = rows["burst"].to_numpy(), rows["p_value"].to_numpy() <= alpha
+    scores = np.where(passes, rows["score"], -np.inf)
+    best = _least_of_each(-scores, burst)[np.unique(burst, return_inverse=True)[1]]
+    near = passes & (scores >= scores[best] - _MARGIN)
+    ambiguous = near & (np.bincount(burst, near)[burst] > 1)
+    return rows.assign(best=passes & (best == np.arange(len(rows))), ambiguous=ambiguous)
+
+
+def _least_of_each(values: np.ndarray, burst: np.ndarray) -> np.ndarray:
+    """For each burst in turn, its first row with the least value."""
+    order = np.lexsort([values, burst])
+    return order[np.unique(burst[order], return_index=True)[1]]
 
 
 def with_stems(rows: pd.DataFrame, shared: pd.DataFrame, alpha: float) -> pd.DataFrame:
-    """Add `route_p_value` and `stem` to judged rows. `shared` pairs each `sequence` with `other`s.
+    """Add `route_p_value`, `stem` and `contested` to judged rows.
 
-    A sweep along a stem passes for every route that has it. So a burst is of one route only by
-    its Bayes factor against those others, one over which serves as a p-value.
+    `shared` pairs each `sequence` with `other`s. A sweep along a stem passes for every route that
+    has it. So a burst is of one route only by its Bayes factor against those others, one over which
+    serves as a p-value. A row is `contested` if it passes, and one of them was scored too.
     """
+    if shared.empty:
+        return rows.assign(route_p_value=rows["p_value"], stem=False, contested=False)
     scores = rows[["burst", "sequence", "score"]].rename(columns={"sequence": "other"})
     rivals = shared[["sequence", "other"]].merge(scores).groupby(["burst", "sequence"])["score"]
     lead = rows["score"] - rows.join(rivals.max().rename("rival"), ["burst", "sequence"])["rival"]
     route = np.fmax(rows["p_value"], np.exp(-lead.astype(float).clip(lower=0)))
-    return rows.assign(route_p_value=route, stem=(rows["p_value"] <= alpha) & (route > alpha))
+    contested = (rows["p_value"] <= alpha) & lead.notna()
+    return rows.assign(route_p_value=route, stem=contested & (route > alpha), contested=contested)
 
 
 def contenders(rows: pd.DataFrame) -> pd.DataFrame:
@@ -60,10 +73,10 @@ def event_rows(rows: pd.DataFrame, alpha: float) -> pd.DataFrame:
 
 def passing_bursts(rows: pd.DataFrame, alpha: float) -> pd.DataFrame:
     """Each burst's clearest row, if it passes with its p-value times the sequences tried on it."""
-    by_burst = rows.groupby("burst")["p_value"]
-    clearest = rows.loc[by_burst.idxmin()]
-    clearest = clearest.assign(p_value=clearest["p_value"] * by_burst.size().to_numpy())
-    return clearest[clearest["p_value"] <= alpha]
+    burst, p_value = rows["burst"].to_numpy(), rows["p_value"].to_numpy()
+    clearest = _least_of_each(p_value, burst)
+    adjusted = p_value[clearest] * np.bincount(burst)[burst[clearest]]
+    return rows.iloc[clearest[adjusted <= alpha]].assign(p_value=adjusted[adjusted <= alpha])
 
 
 class Excess(NamedTuple):
@@ -78,7 +91,7 @@ class Excess(NamedTuple):
 
 def direction_p_value(rows: pd.DataFrame) -> float:
     """For the claim that halves of bursts agree on a direction more often than they disagree."""
-    by_burst = rows.groupby("burst")["agreement"].sum().to_numpy(float)
+    by_burst = np.bincount(rows["burst"], rows["agreement"])
     size = np.linalg.norm(by_burst)
     return float(ndtr(-by_burst.sum() / size)) if size else 1.0
 

@@ -8,11 +8,12 @@ import pandas as pd
 
 from convseq.core.stats.replay import contenders
 from convseq.data import summary
-from convseq.data.alignment import PHASES
+from convseq.data.alignment import PHASES, passing_times
 from convseq.data.result import Result
 from convseq.data.spikes import Spikes
 from convseq.plots import common
-from convseq.plots.behaviour import groups_of, signal_of
+from convseq.plots.behaviour import groups_of
+from convseq.questions.position import signal_of
 from convseq.report.explorer import packing
 from convseq.report.explorer.raster import raster_of
 
@@ -107,7 +108,7 @@ def _paths(result: Result, events: pd.DataFrame) -> dict[str, Any]:
         own for own in (1, 2, 4, 5) if len(events) * (len(PHASES) // own + 1) <= _MOST_KNOTS
     )
     start, stop = (events[[name]].to_numpy() for name in ("start_time", "stop_time"))
-    shares = (common.passing_times_of(result, events.index)[:, ::stride] - start) / (stop - start)
+    shares = (passing_times(result.alignment, events.index)[:, ::stride] - start) / (stop - start)
     return {
         "paths": packing.integers(np.nan_to_num(np.rint(shares.clip(0, 1) * _PATH_STEPS) + 1)),
         "steps": _PATH_STEPS,

@@ -1,0 +1,22 @@
+"""A table that pairs the ids of units in two sessions."""
+
+from pathlib import Path
+
+from convseq.adapters.tables.text import read_cells
+from convseq.errors import ConvSeqError
+
+
+def mapping_in(path: Path) -> dict[str, str]:
+    """The second column's id for each in the first. A header or title matches no unit."""
+    cells = read_cells(path)[0]
+    cells = cells.loc[:, (cells != "").any()].replace(r"^(\d+)\.0*$", r"\1", regex=True)
+    if cells.shape[1] != 2:
+        raise ConvSeqError(
+            f"{path} has {cells.shape[1]} columns. Give two: each unit's id in this result, and "
+            "in the other."
+        )
+    missing = cells.map(str.casefold).isin(["", "nan", "na", "-1"]).any(axis=1)
+    pairs = cells[~missing].drop_duplicates()
+    if len(twice := pairs.iloc[:, 0][pairs.iloc[:, 0].duplicated()]):
+        raise ConvSeqError(f"{path} pairs unit {twice.iloc[0]} with several others. Keep one.")
+    return dict(pairs.to_numpy())
