@@ -87,6 +87,7 @@ def test_every_form_of_the_intervals_gives_the_same(maze_session, tmp_path):
     forms = [
         ("trials", "turn"),
         (table, None),
+        (table.assign(tags=[[own] for own in turn]), "tags"),
         (file, "turn"),
         (nap.IntervalSet(start, stop, metadata={"turn": list(turn)}), "turn"),
         (neo.Epoch(start * pq.s, (stop - start) * pq.s, labels=turn.astype(str)), None),
@@ -124,3 +125,11 @@ def test_bad_labels_are_named_with_what_there_is(maze_session, result):
 def test_a_result_with_no_sequence_has_no_rows(nothing):
     assert (table := relate(nothing[1], trials("abab"))).empty and "q_value" in table
     assert plots.conditions(table).texts
+
+
+@pytest.mark.parametrize("labels", [["5 Hz", "10 hz", "100 Hz"], [-1, 5, 10], [False, True]])
+def test_labels_are_listed_and_drawn_in_their_natural_order(result, labels):
+    table = relate(result, trials(labels[::-1] * 4))
+    assert table["label"].tolist() == labels
+    ticks = plots.conditions(table).get_xticklabels()
+    assert [tick.get_text() for tick in ticks] == list(map(str, labels))

@@ -6,6 +6,8 @@ from glob import glob
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from convseq.cli import pooled
 from convseq.cli.exports import drawn, remove_earlier
 from convseq.cli.jobs import Task, plan, run
@@ -62,7 +64,8 @@ def _pool(rows: list[dict[str, Any]], path: Path, arguments: Namespace) -> None:
     """Write the sessions' tables together. No earlier batch's outlives its summary."""
     sessions = {name: own for name in pooled.POOLED if (own := pooled.by_session(rows, name))}
     tables = {name: pooled.pooled(own) for name, own in sessions.items()}
-    if len(compared := sessions.get("period_comparison", {})) > 1:
+    compared = sessions.get("period_comparison", {})
+    if sum(pd.notna(own["difference"][0]) for own in compared.values()) > 1:
         tables["across_sessions"] = overall = across_sessions(compared)
         name = " less ".join(arguments.compare)
         print(f"\nShare of bursts that are replay, {name}:")

@@ -79,6 +79,7 @@ def conditions(
     """
     shares = 100 * table["n_with_event"] / table["n_intervals"]
     values, passed = _pivots(table, {"sequence": "Sequence", "label": "Label"}, shares)
+    values = values.reindex(columns=table["label"].unique())
     style = {"cmap": "Blues", "vmin": 0, "vmax": 100, "label": "Intervals with an event (%)"}
     return _matrix(ax, values.rename_axis(columns=common.brief(name)), passed, alpha, **style)
 

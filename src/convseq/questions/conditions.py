@@ -1,5 +1,6 @@
 """Which sequence goes with which condition."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,6 @@ from scipy.stats import false_discovery_control, hypergeom
 from convseq.analysis.sources import own_spikes, spikes_in
 from convseq.data.behaviour import TIMES
 from convseq.data.intervals import contains, time_before
-from convseq.data.query import as_words
 from convseq.data.result import Result, session_of_result
 from convseq.errors import ConvSeqError, listing, warn
 from convseq.questions.intervals import is_named, labelled
@@ -63,8 +63,8 @@ def relate(
                 "table of intervals."
             )
     table = _analysed(labelled(intervals, by, result.parameters["source"], spikes), result.epochs)
-    codes = pd.factorize(as_words(table["label"]), sort=True)[0]
-    labels = table["label"].groupby(codes).first()
+    labels = sorted(table["label"].unique(), key=_in_natural_order)
+    codes = pd.Index(labels).get_indexer(table["label"])
     rng, rows = np.random.default_rng(result.parameters["seed"]), []
     sequences, events = result.sequences.query("significant")["sequence"], result.events
     residuals = np.zeros((len(table), len(sequences), 2, 2))
@@ -78,6 +78,13 @@ def relate(
     p_values = _p_values(codes, residuals, rng).max(2).T.ravel()
     answer = pd.DataFrame(rows, columns=_COLUMNS[:-1]).assign(p_value=p_values)
     return answer.assign(q_value=false_discovery_control(p_values))
+
+
+def _in_natural_order(label: Any) -> tuple[Any, ...]:
+    """Numbers go by their value, and so do those in text: "45 deg" comes before "135 deg"."""
+    if not isinstance(label, str):
+        return 0, label
+    return 1, re.sub(r"\d+", lambda digits: digits[0].zfill(20), label.casefold())
 
 
 def _analysed(table: pd.DataFrame, epochs: np.ndarray) -> pd.DataFrame:

@@ -44,7 +44,8 @@ def labelled(
     else:
         table = _table(intervals, origin, spikes)
     column = _column(by, list(table.drop(columns=TIMES)))
-    labels = table[column].astype(object)
+    labels = table[column].astype(object)  # NWB's tags come as a list for each row
+    labels = labels.map(lambda own: ", ".join(map(str, own)) if np.ndim(own) else own)
     words = as_words(labels).where(lambda own: ~own.isin(_MISSING))
     table = table[TIMES].assign(label=labels.groupby(words).transform("first"))
     count, table = len(table), table.replace([-np.inf, np.inf], np.nan).dropna().infer_objects()
