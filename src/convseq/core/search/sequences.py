@@ -36,9 +36,9 @@ def with_adjusted_order(found: list[Finding], n_windows: int) -> list[Finding]:
     """With Holm's correction of the tests of order, and Bonferroni's for the choice of window."""
     adjusted = holm(n_windows * np.array([finding.order_p_value for finding in found]))
     # Where events are faint, each half of the units finds again what chose them. A p-value of
-    # alpha squared is then about as rare as one of alpha should be.
+    # alpha cubed is then no commoner than one of alpha should be.
     return [
-        finding._replace(order_p_value=p**0.5 if finding.like_a_state else p)
+        finding._replace(order_p_value=p ** (1 / 3) if finding.like_a_state else p)
         for finding, p in zip(found, adjusted.tolist(), strict=True)
     ]
 
