@@ -138,9 +138,7 @@ def test_inputs_with_one_name_get_separate_results(tmp_path):
     jobs = batch.plan(
         [tmp_path / "a" / "phy", tmp_path / "b" / "phy", tmp_path / "a" / "phy"],
         tmp_path,
-        {},
-        {},
-        False,
+        batch.Task({}, {}, False),
     )
     assert len(jobs) == len({job.output for job in jobs}) == 2
 
