@@ -16,6 +16,7 @@ from convseq.core.hmm.em import em, fit_background
 from convseq.core.hmm.emissions import Baseline, emission_table, poisson_terms
 from convseq.core.hmm.model import ChainStatistics, Model
 from convseq.core.hmm.rates import chain_rates
+from convseq.core.search import select
 from convseq.core.search.moves.boundaries import with_new_boundaries
 from convseq.core.search.moves.delete import deletions
 from convseq.core.search.moves.join import joins
@@ -50,6 +51,15 @@ def test_states_that_share_a_row_pool_their_statistics():
     np.testing.assert_allclose(first, np.hstack([stem, a[:, 2:]]))
     np.testing.assert_allclose(second, np.hstack([b[:, :2], stem]))
     assert third is c
+
+
+def test_a_shared_state_that_a_chain_never_reaches_does_not_make_it_strong():
+    common, rare = np.full((5, 4, 7), 8, np.float32), np.ones((5, 4, 7), np.float32)
+    rare[:, -1] = 0
+    rows = np.array([0, 1, 2, 3]), np.array([4, 5, 0, 1])
+    chains = tuple(ChainStatistics(c, rows=r) for c, r in zip((common, rare), rows, strict=True))
+    # The stem has about nine times the rare chain's steps.
+    assert select._pooling(Model(chains, None, None, None)) == pytest.approx([9 / 8, 9], rel=0.2)
 
 
 def test_occupancy_is_the_overlaps_of_steps_with_states():

@@ -167,8 +167,12 @@ def _stand_out(binned: BinnedSpikes, fit: Fit, by_index: dict[int, Finding]) -> 
 
 def _pooling(model: Model) -> np.ndarray:
     """For each chain, how many times its own steps lie behind its most widely shared row."""
-    pairs = zip(model.pooled_counts(), (chain.counts for chain in model.chains), strict=True)
-    return np.array([(a[..., -1].sum(0) / (b[..., -1].sum(0) + 1e-6)).max() for a, b in pairs])
+    ratios = []
+    for counts, chain in zip(model.pooled_counts(), model.chains, strict=True):
+        pooled, own = counts[..., -1].sum(0), chain.counts[..., -1].sum(0)
+        # A state that few events reach would give a ratio without bound.
+        ratios.append((pooled / np.maximum(own, own.mean())).max())
+    return np.array(ratios)
 
 
 def _coincides(binned: BinnedSpikes, events: Events, chain: Chain) -> bool:
