@@ -127,6 +127,12 @@ def test_replay_is_of_the_stem_unless_it_goes_on_into_an_arm(fork, whole):
     shown = scan.sequences.query("replay_p_value <= 0.05")["sequence"].tolist()
     assert shown == [number_of(fit, 0)] * whole and len(scan.events) > 40
     assert ("replay of a stem" in repr(scan)) != whole
+    if not whole:  # nor is it if as many would pass for the stem by chance
+        counts = scan.parameters["replay"]
+        counts["stem_chance"] = float(counts["n_stem"])
+        assert "of a stem" not in repr(
+            replace(scan, parameters=scan.parameters | {"replay": counts})
+        )
     assert scan.events["stem"].mean() < 0.5 if whole else scan.events["stem"].mean() > 0.95
     with pytest.raises(ConvSeqError, match="not on replay"):
         splitters(scan, trains)

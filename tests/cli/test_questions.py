@@ -105,5 +105,7 @@ def test_a_batch_pools_its_sessions(day, run):
             )
     overall = pd.read_csv("out/convseq-summary-across_sessions.csv").set_index("session")
     assert overall["difference"].between(0.25, 0.45).all() and overall.index[-1] == "mean"
+    assert run("report out/day.convseq.nwb --figures out")[0] == 0
+    assert Path("out/across_sessions.pdf").exists() and Path("out/session.pdf").exists()
     assert run(full)[1].count("] skipped") == 2
     assert run(line)[0] == 0 and not Path("out/convseq-summary-periods.csv").exists()

@@ -17,6 +17,7 @@ from convseq.core.scan.events import scan
 from convseq.core.search.objective import Move, after
 from convseq.core.search.select import chains_of
 from convseq.core.stats import cross_fitting, member, order, sequence
+from convseq.core.stats.corrections import holm
 from convseq.core.stats.event import threshold
 
 DRAWS = 100
@@ -95,9 +96,7 @@ def test_bursts_with_no_order_are_not_ordered_even_after_a_fit():
 
 
 def test_holms_adjustment_matches_a_worked_example():
-    assert order.holm(np.array([0.04, 0.01, 0.03, 0.005])) == pytest.approx(
-        [0.06, 0.03, 0.06, 0.02]
-    )
+    assert holm(np.array([0.04, 0.01, 0.03, 0.005])) == pytest.approx([0.06, 0.03, 0.06, 0.02])
 
 
 @pytest.mark.parametrize("level", [0.05, 0.01])

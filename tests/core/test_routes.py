@@ -109,5 +109,5 @@ def test_a_window_that_finds_nothing_accounts_for_no_finer_probe(simulation):
     # As if the long window had seen the same units, and gained far more.
     slow = probe._replace(chain=replace(probe.chain, step=binned.step), nats=10 * probe.nats)
     probes = [[probe], [slow]]
-    assert not windows.unaccounted(binned, probes, [])[0]
-    assert windows.unaccounted(binned, probes, [], failed=True)[0]
+    assert windows.unaccounted(binned, probes, [])[0]
+    assert windows.uninterrupted(binned, recording, probes).bins.size == recording.bins.size

@@ -27,6 +27,8 @@ def test_a_few_members_get_the_exact_p_value(result):
     vague = with_members(result, [9, 0, 1, 2, 3])
     vague = replace(vague, units=vague.units.eval("latency_error = (unit_id == 0) * 0.1"))
     assert compare_sequences(first, vague).loc[0, ["n_timed", "p_value"]].tolist() == [4, 1 / 24]
+    fills = plots.latencies(first, vague).collections[-1].get_facecolor()
+    assert (fills == 1).all(1).tolist() == [True, False, False, False, False]
     assert compare_sequences(first, with_members(result, [4, 3, 2, 1, 0]))["p_value"][0] == 1
     assert compare_sequences(first, with_members(result, [0, 1, 2]))["q_value"].isna().all()
 
@@ -36,8 +38,8 @@ def test_tracked_units_are_matched_by_the_mapping(result, other_trains):
     mapping = {n: f"u{n + 10}" for n in range(15)} | {20: None}
     row = compare_sequences(result, later, mapping).iloc[0]
     assert row["n_shared"] == 15 and row["q_value"] < 0.001 and row["best"]
-    x, y = plots.latencies(result, later, mapping=mapping).lines[0].get_data()
-    np.testing.assert_allclose(x.astype(float), y.astype(float), atol=0.01)
+    x, y = plots.latencies(result, later, mapping=mapping).collections[-1].get_offsets().T
+    np.testing.assert_allclose(x, y, atol=0.01)
     with pytest.raises(ConvSeqError, match="no unit in common. The first has 0, 1.*second u0, u1"):
         compare_sequences(result, later)
     with pytest.raises(ConvSeqError, match="several units the id u3"):

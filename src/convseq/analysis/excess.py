@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from convseq.core.stats import replay as stats
-from convseq.core.stats.order import holm
+from convseq.core.stats.corrections import holm
 from convseq.data import intervals
 from convseq.data.replay import DIRECTIONS, by_kind
 
@@ -47,15 +47,18 @@ class Counter:
     def __call__(self, rows: pd.DataFrame) -> list[int]:
         """The bursts that pass, in the order of `_cells`."""
         of_any, of_each = stats.passing_bursts(rows, self._alpha), stats.contenders(rows)
+        of_each = of_each[~of_each["stem"]]  # those of a stem count for no sequence
         burst, speed = (np.r_[of_any[key], of_each[key]] for key in ("burst", "speed"))
-        # Those of a stem count for no sequence.
-        sequence = np.r_[
-            np.full(len(of_any), -1), np.where(of_each["stem"], -2, of_each["sequence"])
-        ]
+        sequence = np.r_[np.full(len(of_any), -1), of_each["sequence"]]
         return [
             int((self._masks[name][burst] & (sequence == k) & (speed * sign >= 0)).sum())
             for name, k, _, sign in self._cells()
         ]
+
+    def of_stems(self, rows: pd.DataFrame) -> int:
+        """The bursts that pass, and whose best row is of a shared stem."""
+        on_a_stem = rows["burst"][rows["best"] & rows["stem"]]
+        return int(stats.passing_bursts(rows, self._alpha)["burst"].isin(on_a_stem).sum())
 
     def _cells(self) -> Iterator[tuple[str | None, int, str, int]]:
         for name, k in product(self._masks, [-1, *self._sequences]):

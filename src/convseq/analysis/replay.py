@@ -14,7 +14,6 @@ from convseq.analysis import scan
 from convseq.analysis.excess import Counter, sequence_p_values
 from convseq.analysis.scan import Scanning
 from convseq.analysis.sustained import LONGEST_BURST, are_sustained
-from convseq.core.binned.ranges import ends_of
 from convseq.core.binned.recording import Recording
 from convseq.core.hmm.chain import Template
 from convseq.core.replay.bursts import find_bursts
@@ -81,14 +80,13 @@ def scan_replays(
 
     runner.enter("Testing them with the units' names shuffled", 0.3, 0.95)
     shuffles = range(1, max(options.settings.surrogates, _LEAST_SHUFFLES) + 1)
-    counts, scores = zip(
+    counts, stems, scores = zip(
         *runner.map(partial(_shuffled, test, judge, by_sequence, counter, options), shuffles),
         strict=True,
     )
     replay = counter.against(rows, np.array(counts))
-    on_a_stem = rows.query("best and stem")["burst"]
-    n_stem = int(stats.passing_bursts(rows, options.alpha)["burst"].isin(on_a_stem).sum())
-    replay |= {"shuffles": len(shuffles), "n_sustained": n_sustained, "n_stem": n_stem}
+    replay |= {"shuffles": len(shuffles), "n_sustained": n_sustained}
+    replay |= {"n_stem": counter.of_stems(rows), "stem_chance": float(np.mean(stems))}
     sequences["replay_p_value"] = sequences["sequence"].map(sequence_p_values(replay)).astype(float)
     rows, parameters = counter.with_verdicts(rows, replay), fit.parameters | {"replay": replay}
 
@@ -100,7 +98,8 @@ def scan_replays(
         null = Chance(np.sort(np.concatenate([own[k] for own in scores])), len(shuffles))
         own, all_scores = traced[traced["sequence"] == k], rows["score"][rows["sequence"] == k]
         found_events[k] = _traced(spans, scored, own, all_scores.to_numpy(), null)
-        ends[own.index] = _end_phases(found_events[k].times, own["speed"].to_numpy() > 0)
+        covered = scan.covered_phases(found_events[k].times)
+        ends[own.index] = np.where(own[["speed"]] > 0, covered, covered[:, ::-1])
     period = counter.period_names()[rows["burst"]]
     rows = rows.assign(period=period, start_phase=ends[:, 0], stop_phase=ends[:, 1])
     times = [
@@ -209,15 +208,15 @@ def _shuffled(
     counter: Counter,
     options: Options,
     shuffle: int,
-) -> tuple[list[int], dict[int, np.ndarray]]:
-    """With the names shuffled: the counts, and each sequence's scores."""
+) -> tuple[list[int], int, dict[int, np.ndarray]]:
+    """With the names shuffled: the counts, that of stems, and each sequence's scores."""
     share = 1 / max(len(by_sequence) * options.settings.surrogates, 1)
     # Only whether p is under alpha / sequences counts here, and so many draws settle that.
     most = min(math.ceil(_ENOUGH_SHUFFLED * len(by_sequence) / options.alpha), MOST_DRAWS)
     stopping = Stopping(_ENOUGH_SHUFFLED, most)
     found = [test(stopping, shuffle, share, task) for task in by_sequence.items()]
     scores = {k: own["score"][own["score"] > 0] for k, own in zip(by_sequence, found, strict=True)}
-    return counter(judge(found)), scores
+    return counter(rows := judge(found)), counter.of_stems(rows), scores
 
 
 def _traced(
@@ -236,12 +235,6 @@ def _traced(
     }
     columns["strength"] = scored.strength[own]
     return scan.Found(times, bursts, columns, kept, scores, null)
-
-
-def _end_phases(times: np.ndarray, forward: np.ndarray) -> np.ndarray:
-    """(paths, 2) phases at which each starts and stops; NaN if it lies beyond the sequence."""
-    ends = ends_of(np.where(np.isfinite(times), PHASES, np.nan))
-    return np.where(forward[:, None], ends, ends[:, ::-1])
 
 
 def _timed(rows: pd.DataFrame, seconds: np.ndarray) -> dict[str, Any]:

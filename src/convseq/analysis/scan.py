@@ -16,7 +16,8 @@ from convseq.core.published.optimise import Discovery
 from convseq.core.runtime.runner import Runner
 from convseq.core.scan import events as scan
 from convseq.core.scan.response import response
-from convseq.core.stats.event import Chance, q_values, threshold
+from convseq.core.stats.corrections import q_values
+from convseq.core.stats.event import Chance, threshold
 from convseq.data.alignment import PHASES, alignment_rows
 from convseq.data.nesting import containers
 from convseq.data.options import Options
@@ -65,6 +66,11 @@ class Scanning(NamedTuple):
         since = (bins - self.recording.epochs[epoch, :1]) * self.raster.bin_size
         answer: np.ndarray = self.raster.epochs[epoch, :1] + since
         return answer
+
+
+def covered_phases(times: np.ndarray) -> np.ndarray:
+    """(paths, 2): the lowest and highest phase at which (paths, PHASES) times are not NaN."""
+    return ends_of(np.where(np.isfinite(times), PHASES, np.nan))
 
 
 def _intervals(spans: np.ndarray, peak: np.ndarray, bounds: np.ndarray) -> dict[str, np.ndarray]:

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.stats import false_discovery_control
 
 from convseq.analysis.apply import applied_to
+from convseq.analysis.scan import covered_phases
 from convseq.analysis.sources import analysed_spikes
-from convseq.core.binned.ranges import ends_of
 from convseq.core.runtime.runner import Runner
+from convseq.core.stats.corrections import false_discovery_rates
 from convseq.core.stats.splitter import neighbouring_pairs, paired_p_values
 from convseq.data.alignment import PHASES, locate, passing_times
 from convseq.data.result import Result, chains_of, shared_of
@@ -71,8 +71,7 @@ def splitters(result: Result, source: Any, *, progress: bool | None = None) -> p
     if not tables:
         return pd.DataFrame(columns=[*_COLUMNS, "q_value"])
     table = pd.concat(tables).sort_values("order", ignore_index=True)[_COLUMNS]
-    tested = table["p_value"].dropna()
-    return table.assign(q_value=pd.Series(false_discovery_control(tested), tested.index))
+    return table.assign(q_value=false_discovery_rates(table["p_value"]))
 
 
 def _groups(result: Result) -> list[np.ndarray]:
@@ -146,7 +145,7 @@ def _passes(
 ) -> _Passes:
     events, alignment = placed.events.query("sequence == @sequence"), placed.alignment
     passing = passing_times(alignment, events.index)
-    first, last = ends_of(np.where(np.isfinite(passing), PHASES, np.nan)).T
+    first, last = covered_phases(passing).T
     is_whole = (first <= phases[0] + slip) & (last >= phases[1] - slip)
     whole = events.index[is_whole]
     ends = [np.interp(phases, PHASES[~np.isnan(t)], t[~np.isnan(t)]) for t in passing[is_whole]]

@@ -11,13 +11,13 @@ from typing import Any
 import pandas as pd
 
 from convseq.adapters.load import spikes_of
-from convseq.adapters.nwb.store import check_target, read_nwb, stored_names
+from convseq.adapters.nwb.store import check_target, read_nwb
 from convseq.analysis.apply import apply_sequences
 from convseq.analysis.detect import detect_sequences
 from convseq.analysis.replay import any_sought
 from convseq.analysis.rest import scan_rest
 from convseq.analysis.sources import read_again, spikes_for, spikes_in
-from convseq.cli.exports import Exports
+from convseq.cli.exports import Exports, fit_name
 from convseq.cli.jobs import check_questions, default_output, save
 from convseq.cli.parser import check_replay, fitting_options, reading_options
 from convseq.data import summary
@@ -48,15 +48,9 @@ def detect(arguments: Namespace) -> int:
 
 
 def apply(arguments: Namespace) -> int:
-    name, names = arguments.result_name, stored_names(arguments.result)
-    if name is None and "convseq" in names:
-        name = "convseq"  # not the applied results that may have joined it
+    name = arguments.result_name or fit_name(arguments.result)
     fit, target = read_nwb(arguments.result, name), _target(arguments)
-    if (
-        arguments.name == (name or names[0])
-        and target.exists()
-        and target.samefile(arguments.result)
-    ):
+    if arguments.name == name and target.exists() and target.samefile(arguments.result):
         raise ConvSeqError(
             f"{arguments.name!r} in {target} is the fit that is being applied, so it is not "
             "replaced. Choose another name (--name)."
@@ -163,6 +157,8 @@ def _export(
     arguments: Namespace,
     bar: Any,
 ) -> tuple[str, dict[str, Any]]:
+    if not exports.wanted:
+        return "", {}
     bar.set_description_str("Answering and drawing")
     own = spikes_in(result, spikes)
     with _after_saving(arguments, "the rest is left for convseq report"):

@@ -11,8 +11,10 @@ import pandas as pd
 
 from convseq.adapters.nwb.store import read_nwb, stored_names
 from convseq.adapters.tables.mapping import mapping_in
+from convseq.cli.pooled import POOLED
 from convseq.data import summary
-from convseq.data.result import Result, export, export_paths, session_of_result, table_names
+from convseq.data.export import export, export_paths, table_names
+from convseq.data.result import Result, session_of_result, tables_of
 from convseq.data.session import Session
 from convseq.data.spikes import Spikes
 from convseq.errors import ConvSeqError
@@ -26,9 +28,10 @@ _FLAGS = ("by", "intervals", "compare", "compare_routes", "against", "mapping", 
 _STYLE: dict[Any, Any] = {"pdf.fonttype": 42, "svg.fonttype": "none", "savefig.dpi": 300}
 
 
-def fit_in(path: Path) -> Result:
-    """A file's fit, and not the scans that may have joined it."""
-    return read_nwb(path, "convseq" if "convseq" in stored_names(path) else None)
+def fit_name(path: Path) -> str | None:
+    """That of a file's fit, and not of the scans that may have joined it. None if it is unclear."""
+    names = stored_names(path)
+    return names[0] if len(names) == 1 else "convseq" if "convseq" in names else None
 
 
 class Exports:
@@ -36,17 +39,17 @@ class Exports:
 
     def __init__(self, arguments: Namespace, page: Path | None) -> None:
         self._arguments, self._page = arguments, page
-        self._wanted = page is not None or any(getattr(arguments, flag) for flag in _FLAGS)
+        self.wanted = page is not None or any(getattr(arguments, flag) for flag in _FLAGS)
         if arguments.mapping and not arguments.against:
             raise ConvSeqError("--mapping is for the units of another result. Give --against too.")
-        self._other = arguments.against and fit_in(arguments.against)
+        self._other = arguments.against and read_nwb(arguments.against, fit_name(arguments.against))
         self._mapping = arguments.mapping and mapping_in(arguments.mapping)
 
     def checked_paths(
         self, inputs: list[Any], session: Session, *, is_scan: bool, has_replay: bool
     ) -> list[Path]:
         """All that may be written, or an error if any of it must not be."""
-        if not self._wanted:
+        if not self.wanted:
             return []
         from convseq.report.answers import TABLES
         from convseq.report.ownership import check_page
@@ -58,7 +61,7 @@ class Exports:
             if has_replay:
                 folders[arguments.csv / "replay"] = [f"{name}.csv" for name in table_names(True)]
         if arguments.figures:
-            stems = outputs.recorded_in(arguments.figures, f".{arguments.format}") | {"session"}
+            stems = _earlier_figures(arguments) | {"session"}
             folders.setdefault(arguments.figures, []).extend(
                 f"{s}.{arguments.format}" for s in stems
             )
@@ -71,19 +74,18 @@ class Exports:
         self, result: Result, replay: Result | None, spikes: Spikes | None
     ) -> tuple[str, dict[str, pd.DataFrame]]:
         """Write them. Returns what to print, and the tables that were asked for."""
-        if not self._wanted:
-            return "", {}
         from convseq.report import answers, page
 
         arguments, scan = self._arguments, result if replay is None else replay
-        inputs = result, scan, spikes, self._questions()
+        inputs, session = (result, scan, spikes, self._questions()), session_of_result(result)
         every = asked = list(answers.asked(*inputs))
         lines = [line for answer in asked for line in _in_words(answer)] + [""] * bool(asked)
         if self._page or arguments.csv or arguments.figures:
             every = asked + answers.at_hand(*inputs)
         if arguments.csv:
             tables = {name: table for answer in every for name, table in answer.tables.items()}
-            export(result, tables, arguments.csv, arguments.overwrite)
+            required, optional = tables_of(result)
+            export(required | tables, optional, session, arguments.csv, arguments.overwrite)
             remove_earlier(arguments.csv, ".csv", set(answers.TABLES) - set(tables))
             if replay is not None:
                 replay.to_csv(arguments.csv / "replay", overwrite=arguments.overwrite)
@@ -91,7 +93,7 @@ class Exports:
         if arguments.figures:
             figures = _overviews(result, scan, spikes)
             figures |= {name: draw for answer in every for name, draw in answer.figures.items()}
-            _save_figures(figures, arguments, session_of_result(result))
+            _save_figures(figures, arguments, session)
             lines.append(f"Figures in {arguments.figures}")
         if self._page:
             lines.append(f"Report in {page.write_page(result, replay, spikes, every, self._page)}")
@@ -133,7 +135,12 @@ def _save_figures(
     paths = export_paths(folder, names, arguments.overwrite, [session.path], session)
     for path, draw in zip(paths, figures.values(), strict=True):
         outputs.write_recorded(path, drawn(draw, arguments.format), session=session)
-    remove_earlier(folder, suffix, outputs.recorded_in(folder, suffix) - set(figures))
+    remove_earlier(folder, suffix, _earlier_figures(arguments) - set(figures))
+
+
+def _earlier_figures(arguments: Namespace) -> set[str]:
+    """A batch's figure is of no one session, and so stays."""
+    return outputs.recorded_in(arguments.figures, f".{arguments.format}") - set(POOLED)
 
 
 def drawn(draw: Callable[..., Any], kind: str) -> bytes:

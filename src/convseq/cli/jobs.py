@@ -164,7 +164,9 @@ def _analyse(job: Job) -> dict[str, Any]:
             is_done = _is_done(job)
             stamp = _stamp(job)  # before the input is read, in case it changes meanwhile
             fit = (_earlier_fit if _is_kept(job) else _new_fit)(job, stamp, read)
-            scan = _scan(job, fit, read) if task.replay else None
+            scan = None
+            if task.replay:
+                scan = _earlier_scan(job, fit) if is_done else _new_scan(job, fit, read)
             row = _row(job, "skipped" if is_done else "done", fit)
             try:
                 row["tables"].update(_answers(task, fit, scan, read))
@@ -202,13 +204,15 @@ def _new_fit(job: Job, stamp: str, read: Callable[[], Spikes]) -> Result:
     return stamped
 
 
-def _scan(job: Job, fit: Result, read: Callable[[], Spikes]) -> Result:
+def _earlier_scan(job: Job, fit: Result) -> Result:
     """A scan carries the stamp of the fit that it is of."""
-    if _is_done(job):
-        earlier = read_nwb(job.output, "convseq_replay")
-        if earlier.parameters.get("batch_stamp") != fit.parameters["batch_stamp"]:
-            raise ConvSeqError(f"The scan in {job.output} is of another fit. Use --overwrite.")
-        return earlier
+    earlier = read_nwb(job.output, "convseq_replay")
+    if earlier.parameters.get("batch_stamp") != fit.parameters["batch_stamp"]:
+        raise ConvSeqError(f"The scan in {job.output} is of another fit. Use --overwrite.")
+    return earlier
+
+
+def _new_scan(job: Job, fit: Result, read: Callable[[], Spikes]) -> Result:
     scan = scan_rest(fit, read(), job.task.options.get("device", "auto"), progress=False)
     save(scan, job.output, "convseq_replay", job.task.overwrite, job.source)
     return scan

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+
+from convseq.errors import ConvSeqError
 
 TIMES = ["start_time", "stop_time"]
 _MOST_VALUES = 8  # of a column that labels trials
@@ -26,6 +28,20 @@ class Signal(NamedTuple):
         known = steps[before] <= _LOST_TRACK * np.median(steps)
         sampled = [np.interp(times, self.times, own, np.nan, np.nan) for own in self.values.T]
         return np.where(known[..., None], np.stack(sampled, -1), np.nan)
+
+
+def as_signal(behaviour: Any, label: str) -> Signal:
+    """From (seconds, values), or a pynapple time series."""
+    try:
+        pair = (behaviour.t, behaviour.d) if hasattr(behaviour, "t") else behaviour
+        times, values = (np.asarray(own, float) for own in pair)
+        if times.ndim == 1 and len(values) == len(times) > 1 and (np.diff(times) >= 0).all():
+            return Signal(label, times, values.reshape(len(times), -1)[:, :2])
+    except (TypeError, ValueError):
+        pass
+    raise ConvSeqError(
+        "Give behaviour as (seconds, values), with the seconds rising and a row of values for each."
+    )
 
 
 @dataclass(frozen=True)
@@ -62,4 +78,5 @@ class Behaviour:
         return Behaviour(
             {name: (times * factor, values) for name, (times, values) in self.signals.items()},
             {name: own.assign(**own[TIMES] * factor) for name, own in self.tables.items()},
+            self.results,
         )

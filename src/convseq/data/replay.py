@@ -11,6 +11,7 @@ _FORMS: dict[str, dict[str, Any]] = {
     "periods": {"period": (str, type(None)), "direction": str, **_COUNTS},
     "by_sequence": {"period": (str, type(None)), "sequence": int, "direction": str, **_COUNTS},
 }
+LISTS = tuple(_FORMS)
 _OVERALL = {"period": None, "sequence": -1, "direction": "either"}
 # For each direction, the column of `Result.periods` that holds each count.
 _COLUMNS = {
@@ -28,6 +29,11 @@ def by_kind(rows: list[dict[str, Any]]) -> dict[str, list[dict[str, Any]]]:
         kind = "periods" if row["sequence"] < 0 else "sequences" if overall else "by_sequence"
         lists[kind].append({name: row[name] for name in _FORMS[kind]})
     return lists
+
+
+def has_all_counts(parameters: dict[str, Any]) -> bool:
+    """Whether a scan counted each sequence in each period, which format 3 did not."""
+    return "by_sequence" in parameters.get("replay", {})
 
 
 def periods_from(parameters: dict[str, Any]) -> pd.DataFrame:
@@ -86,6 +92,7 @@ def is_sound(parameters: dict[str, Any]) -> bool:
     counts = [stored.get(name, 0) for name in ("shuffles", "n_sustained", "n_stem")]
     return (
         all(isinstance(count, int) for count in counts)
+        and isinstance(stored.get("stem_chance", 0.0), float)
         and "sequences" in stored
         and ways == [*DIRECTIONS] * max(len(ways) // len(DIRECTIONS), 1)
         and all(

@@ -2,8 +2,8 @@
 
 import copy
 import html
-from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Generic, TypeVar, cast
 
@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 
 from convseq.data import summary
 from convseq.data.alignment import StoredChain, locate
+from convseq.data.export import export, table_names
 from convseq.data.raster import bin_counts
 from convseq.data.replay import periods_from
-from convseq.data.session import Session, belongs_elsewhere, session_from
+from convseq.data.session import Session, session_from
 from convseq.data.transitions import transitions_of
 from convseq.errors import ConvSeqError
-from convseq.system import outputs
 
 # Each table's columns, in order. `unit_id` is int64 or text, as the source has it.
 COLUMNS: dict[str, dict[str, Any]] = {
@@ -221,6 +221,10 @@ class Result:
         ``expected`` by chance, the median ``gap`` in seconds from one's stop to the other's start,
         ``p_value``, and the false discovery rate ``q_value``.
         """
+        return self._transitions.copy()
+
+    @cached_property
+    def _transitions(self) -> pd.DataFrame:
         return transitions_of(self.events, self.sequences, self.epochs)
 
     @property
@@ -280,7 +284,7 @@ class Result:
         list of Path
             The files.
         """
-        return export(self, {}, folder, overwrite)
+        return export(*tables_of(self), session_of_result(self), folder, overwrite)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Result):
@@ -314,6 +318,13 @@ def shared_of(result: Result) -> pd.DataFrame:
     return result.shared
 
 
+def tables_of(result: Result) -> tuple[dict[str, pd.DataFrame], dict[str, pd.DataFrame]]:
+    """By name, the tables that are exported even if empty, and the others."""
+    required = ["sequences", "events", "units", *["bursts"] * ("replay" in result.parameters)]
+    tables = {name: getattr(result, name) for name in table_names(replay=True)}
+    return {name: tables.pop(name) for name in required}, tables
+
+
 def session_of_result(result: Result) -> Session:
     return session_from(vars(result)["parameters"].get("source", {}), result.unit_ids)
 
@@ -337,48 +348,3 @@ def _same(first: Any, second: Any) -> bool:
             first, second, first.dtype.kind == "f"
         )
     return bool(first == second)
-
-
-def export(
-    result: Result, answers: Mapping[str, pd.DataFrame], folder: str | Path, overwrite: bool
-) -> list[Path]:
-    """Write a result's tables, and further ones by name. No earlier table outlives its events."""
-    session, parameters = session_of_result(result), result.parameters
-    own = {name: getattr(result, name) for name in table_names(replay=True)}
-    always = {"sequences", "events", "units", *["bursts"] * ("replay" in parameters)}
-    earlier = outputs.recorded_in(outputs.resolved(folder), ".csv")
-    tables = {k: table for k, table in own.items() if len(table) or k in always or k in earlier}
-    tables |= answers
-    paths = export_paths(folder, [f"{k}.csv" for k in tables], overwrite, [session.path], session)
-    outputs.write_tables(dict(zip(paths, tables.values(), strict=True)), session=session)
-    return paths
-
-
-def table_names(replay: bool) -> list[str]:
-    """The tables that a fit or a scan may have."""
-    of_replay = ["bursts", "periods", "period_times"] * replay
-    return [
-        "sequences",
-        "events",
-        "units",
-        *of_replay,
-        "alignment",
-        "null",
-        "shared",
-        "transitions",
-    ]
-
-
-def export_paths(
-    folder: str | Path, names: list[str], overwrite: bool, inputs: list[Any], session: Session
-) -> list[Path]:
-    """Where the files of these names go, if they may."""
-    place = outputs.resolved(folder)
-    other = belongs_elsewhere(outputs.record_in(place).get("session"), session)
-    for path in (paths := [place / name for name in names]):
-        if other and path.exists():
-            outputs.check_replacing(str(path), other, overwrite, "Choose another folder.")
-        kind = "table" if path.suffix == ".csv" else "figure"
-        proof = outputs.table_proof(f"a {kind} that convseq wrote here")
-        outputs.check_file(path, proof, overwrite, inputs, "Choose another folder.")
-    return paths

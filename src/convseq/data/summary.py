@@ -85,10 +85,10 @@ def _replay_verdict(sequences: pd.DataFrame, parameters: dict[str, Any]) -> str:
     if not whole["n_bursts"]:
         return "No burst had enough active units to be tested for replay."
     shown = sequences.loc[sequences["replay_p_value"] <= alpha, "sequence"].tolist()
-    n_stem = parameters["replay"].get("n_stem", 0)
+    n_stem, stem_chance = (parameters["replay"].get(key, 0) for key in ("n_stem", "stem_chance"))
     if shown:
         answer = f"There is replay of sequence{'s' * (len(shown) > 1)} {listing(shown, 8)}"
-    elif whole["p_value"] <= alpha and 2 * n_stem > whole["excess"]:
+    elif whole["p_value"] <= alpha and n_stem - stem_chance > whole["excess"] / 2:
         answer = "There is replay of a stem that routes share, though no single route shows it"
     elif whole["p_value"] <= alpha:
         answer = "There is replay, though no single sequence shows it"

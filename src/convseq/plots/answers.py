@@ -13,7 +13,7 @@ from convseq.data.summary import counted, p_text
 from convseq.plots import common
 from convseq.plots.common import GREY, colour
 from convseq.questions.position import Calibration
-from convseq.questions.sessions import compare_sequences, paired_units
+from convseq.questions.sessions import clearest_pair, compare_sequences, paired_units
 
 _MOST_WRITTEN = 14  # rows or columns of a matrix whose cells have room for a number
 _MOST_PATHS = 200
@@ -139,6 +139,8 @@ def latencies(
 ) -> Axes:
     """Draw the shared members' latencies in one result against another, with standard errors.
 
+    Those that are too uncertain to count in :func:`convseq.compare_sequences` are hollow.
+
     Parameters
     ----------
     first, second, mapping
@@ -152,16 +154,11 @@ def latencies(
     -------
     matplotlib.axes.Axes
     """
-    if pair is None:
-        table = compare_sequences(first, second, mapping)
-        best = table.sort_values(["p_value", "overlap"], ascending=[True, False])
-        pair = (best["first"].iloc[0], best["second"].iloc[0]) if len(best) else (0, 0)
-    check_sequence(first, a := pair[0])
-    check_sequence(second, b := pair[1])
-    labels = (
-        f"Latency in the {own} (s)" for own in (f"first's sequence {a}", f"second's sequence {b}")
-    )
-    ax = common.prepared(ax, next(labels), next(labels), (3.8, 3.6))
+    a, b = clearest_pair(compare_sequences(first, second, mapping)) if pair is None else pair
+    check_sequence(first, a)
+    check_sequence(second, b)
+    label = "Latency in the {}'s sequence {} (s)"
+    ax = common.prepared(ax, label.format("first", a), label.format("second", b), (3.8, 3.6))
     units = paired_units(first, second, mapping)
     units = units.query("first == @a and second == @b and member and other_member")
     if units.empty:
@@ -169,8 +166,11 @@ def latencies(
     x, y, x_error, y_error = (
         units[f"{own}{name}"] for name in ("latency", "latency_error") for own in ("", "other_")
     )
-    ax.errorbar(x, y, y_error, x_error, "o", ms=3.5, color=colour(a), ecolor=GREY, lw=0.8)
-    ax.set_title(counted(len(units), "shared member"), loc="right", size="small")
+    timed = units["timed"] & units["other_timed"]
+    ax.errorbar(x, y, y_error, x_error, "none", ecolor=GREY, lw=0.8)
+    ax.scatter(x, y, 14, [colour(a) if own else "white" for own in timed], ec=colour(a), zorder=3)
+    title = counted(len(units), "shared member")
+    ax.set_title(title + f", {timed.sum()} timed" * (not timed.all()), loc="right", size="small")
     return ax
 
 

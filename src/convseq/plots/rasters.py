@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from convseq.analysis.sources import spikes_in
 from convseq.core.stats.replay import contenders
+from convseq.data.behaviour import as_signal
 from convseq.data.result import Result
 from convseq.data.summary import p_text
 from convseq.plots import common
@@ -76,9 +77,7 @@ def raster(
         )
     ax.set(xlim=(start, stop), ylim=(-1, 1.04 * len(order)))
     if behaviour is not None:
-        times, values = map(
-            np.asarray, (behaviour.t, behaviour.d) if hasattr(behaviour, "t") else behaviour
-        )
+        _, times, values = as_signal(behaviour, behaviour_label)
         shown, twin = (times >= start) & (times <= stop), ax.twinx()
         twin.plot(times[shown], values[shown], color="black", lw=0.9, alpha=0.7)
         twin.set_ylabel(behaviour_label, parse_math=False)
@@ -209,7 +208,7 @@ def gallery(
         common.prepared(ax, "From middle (s)", "" if index else "Member, in order")
         if index < len(places):
             row = rows.iloc[place := places[index]]
-            _single_event(ax, result, spikes.times, members, row)
+            _single_event(ax, result, spikes.times, members, row, candidates)
             name = {len(rows) - 1: "weakest", 0: "best"}.get(
                 place, "typical" if 0.4 <= place / len(rows) <= 0.6 else ""
             )
@@ -224,7 +223,12 @@ def gallery(
 
 
 def _single_event(
-    ax: Axes, result: Result, times: Sequence[np.ndarray], units: pd.DataFrame, event: pd.Series
+    ax: Axes,
+    result: Result,
+    times: Sequence[np.ndarray],
+    units: pd.DataFrame,
+    event: pd.Series,
+    is_burst: bool,
 ) -> None:
     """Draw a row of the events, or of the bursts."""
     members, peak, k = units.index, event["peak_time"], int(event["sequence"])
@@ -238,7 +242,7 @@ def _single_event(
         latencies = np.asarray(phases, float) * result.sequences["duration"][k]
         return np.asarray(np.interp(latencies, units["latency"], np.arange(len(members))))
 
-    if "n_active" in event:
+    if is_burst:
         _dots(
             ax, seconds, rows, np.where((seconds >= start) & (seconds <= stop), k, -1), len(members)
         )

@@ -11,12 +11,11 @@ from convseq.adapters import names
 from convseq.adapters.epochs import table_of
 from convseq.adapters.load import as_seconds
 from convseq.adapters.tables.epochs import are_columns
+from convseq.adapters.tables.values import MISSING
 from convseq.data.behaviour import TIMES
 from convseq.data.query import as_words
 from convseq.data.spikes import Spikes, behaviour_of
 from convseq.errors import ConvSeqError, listing, warn
-
-_MISSING = ["", "nan", "na", "n/a", "#n/a"]  # as words
 
 
 def is_named(intervals: Any) -> bool:
@@ -46,7 +45,7 @@ def labelled(
     column = _column(by, list(table.drop(columns=TIMES)))
     labels = table[column].astype(object)  # NWB's tags come as a list for each row
     labels = labels.map(lambda own: ", ".join(map(str, own)) if np.ndim(own) else own)
-    words = as_words(labels).where(lambda own: ~own.isin(_MISSING))
+    words = as_words(labels).where(lambda own: ~own.isin(MISSING))
     table = table[TIMES].assign(label=labels.groupby(words).transform("first"))
     count, table = len(table), table.replace([-np.inf, np.inf], np.nan).dropna().infer_objects()
     if lost := count - len(table):

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.stats import false_discovery_control, t
+from scipy.stats import t
 
+from convseq.core.stats.corrections import false_discovery_rates
 from convseq.core.stats.replay import contenders, passing_bursts
 from convseq.data.behaviour import TIMES
 from convseq.data.intervals import contains
 from convseq.data.query import as_words
-from convseq.data.replay import WHOLE
+from convseq.data.replay import WHOLE, has_all_counts
 from convseq.data.result import Result
 from convseq.errors import ConvSeqError, listing
 
@@ -65,8 +66,7 @@ def compare_periods(scan: Result, first: str, second: str) -> pd.DataFrame:
         least = sum(counts.chance_variance(name, k) for name in names)
         rows.append({"sequence": k} | _clustered(difference, weights * residuals, bursts, least))
     table = pd.DataFrame(rows)
-    tested = table["p_value"][1:].dropna()
-    q_values = pd.Series(false_discovery_control(tested), tested.index)
+    q_values = false_discovery_rates(table["p_value"][1:])
     return table.assign(q_value=q_values.combine_first(table["p_value"]))
 
 
@@ -155,7 +155,7 @@ class _Counts(NamedTuple):
         parameters, rows = scan.parameters, scan.bursts
         if not parameters.get("speeds"):
             raise ConvSeqError('This is no scan for replay. Scan with speeds="replay" (--replay).')
-        if "by_sequence" not in parameters.get("replay", {}):
+        if not has_all_counts(parameters):
             raise ConvSeqError(
                 "This scan is from an earlier release, which kept neither its bursts' periods nor "
                 "each sequence's chance level in them. Scan again."

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from convseq.analysis.sources import spikes_in
 from convseq.data.alignment import PHASES, passing_times
-from convseq.data.behaviour import Signal
+from convseq.data.behaviour import Signal, as_signal
 from convseq.data.result import Result
 from convseq.data.spikes import Spikes, behaviour_of
 from convseq.errors import ConvSeqError, listing
@@ -182,7 +182,7 @@ def _calibrated(places: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, fl
 def signal_of(result: Result, spikes: Spikes | None, behaviour: Any, label: str) -> Signal | None:
     """The given signal, or else the source's first in the analysed time."""
     if behaviour is not None:
-        return _given(behaviour, label)
+        return as_signal(behaviour, label)
     signals = {} if spikes is None else behaviour_of(spikes).signals
     first, last = result.epochs[0, 0], result.epochs[-1, 1]
     meeting = (
@@ -191,16 +191,3 @@ def signal_of(result: Result, spikes: Spikes | None, behaviour: Any, label: str)
         if times[0] < last and times[-1] > first
     )
     return next(meeting, None)
-
-
-def _given(behaviour: Any, label: str) -> Signal:
-    try:
-        pair = (behaviour.t, behaviour.d) if hasattr(behaviour, "t") else behaviour
-        times, values = (np.asarray(own, float) for own in pair)
-        if times.ndim == 1 and len(values) == len(times) > 1 and (np.diff(times) >= 0).all():
-            return Signal(label, times, values.reshape(len(times), -1)[:, :2])
-    except (TypeError, ValueError):
-        pass
-    raise ConvSeqError(
-        "Give behaviour as (seconds, values), with the seconds rising and a row of values for each."
-    )

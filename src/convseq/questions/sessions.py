@@ -5,15 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.stats import false_discovery_control, permutation_test, rankdata
+from scipy.stats import permutation_test, rankdata
 
+from convseq.core.stats.corrections import false_discovery_rates
 from convseq.data.result import Result
 from convseq.errors import ConvSeqError, listing
 
 _LEAST_SHARED = 4  # members; three have too few orders for any to be rare
-_MOST_ERROR = (
-    0.1  # of the duration; a latency with a larger standard error has no place in the order
-)
+_MOST_ERROR = 0.1  # of the duration; a latency that is less certain has no place in the order
 _PERMUTATIONS = 9999
 _COLUMNS = {
     "first": "int64", "second": "int64", "n_shared": "int64", "n_timed": "int64",
@@ -59,14 +58,19 @@ def compare_sequences(
         test = _spearman(timed["latency"], timed["other_latency"], rng)
         rows.append((*pair, len(shared), len(timed), overlap, *test))
     table = pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS)
-    tested = table["p_value"].dropna()
     # Routes with one stem all match there, and the same route matches in more members.
     match = (table["n_shared"] * table["order_correlation"]).clip(lower=0)
     ranks = [match.groupby(table[own]).rank(ascending=False) for own in ("first", "second")]
     return table.assign(
-        q_value=pd.Series(false_discovery_control(tested), tested.index),
+        q_value=false_discovery_rates(table["p_value"]),
         best=(ranks[0] == 1) & (ranks[1] == 1) & (match > 0),
     )
+
+
+def clearest_pair(comparison: pd.DataFrame) -> tuple[int, int]:
+    """The sequences whose match is the clearest, in a table from `compare_sequences`."""
+    rows = comparison.sort_values(["p_value", "overlap"], ascending=[True, False])
+    return (rows["first"].iloc[0], rows["second"].iloc[0]) if len(rows) else (0, 0)
 
 
 def paired_units(first: Result, second: Result, mapping: Mapping[Any, Any] | None) -> pd.DataFrame:

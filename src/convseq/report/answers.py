@@ -17,7 +17,7 @@ from convseq.errors import ConvSeqError, ConvSeqWarning
 from convseq.questions.conditions import relate
 from convseq.questions.periods import compare_periods, compare_routes
 from convseq.questions.position import calibrate
-from convseq.questions.sessions import compare_sequences
+from convseq.questions.sessions import clearest_pair, compare_sequences
 from convseq.report import wording
 
 _Draw = Callable[..., Any]
@@ -123,26 +123,29 @@ def _transitions(result: Result) -> Answer:
 
 
 def _periods(scan: Result, first: str, second: str) -> Answer:
-    table, name = compare_periods(scan, first, second), "period_comparison"
+    table = compare_periods(scan, first, second).assign(first=first, second=second)
     text = wording.periods(table.to_dict("records")[0], first, second, scan.parameters["alpha"])
-    figure = partial(plots.differences, table, name=f"{first} less {second}")
-    named = table.assign(first=first, second=second)
-    return Answer("Replay by period", text, {name: named}, {name: figure})
+    return _difference("period", text, table, f"{first} less {second}")
 
 
 def _routes(scan: Result, first: int, second: int) -> Answer:
-    table, name = compare_routes(scan, first, second), "route_comparison"
+    table = compare_routes(scan, first, second).assign(first=first, second=second)
     text = wording.routes(table.to_dict("records")[0], first, second, scan.parameters["alpha"])
-    figure = partial(plots.differences, table, name=f"sequence {first} less {second}")
-    named = table.assign(first=first, second=second)
-    return Answer("Replay by route", text, {name: named}, {name: figure})
+    return _difference("route", text, table, f"sequence {first} less {second}")
+
+
+def _difference(kind: str, text: str, table: pd.DataFrame, compared: str) -> Answer:
+    name, figure = f"{kind}_comparison", partial(plots.differences, table, name=compared)
+    return Answer(f"Replay by {kind}", text, {name: table}, {name: figure})
 
 
 def _sessions(result: Result, other: Result, mapping: Mapping[Any, Any] | None) -> Answer:
     table, alpha = compare_sequences(result, other, mapping), result.parameters["alpha"]
     figures: dict[str, _Draw] = {
         "sequence_comparison": partial(plots.order_correlations, table, alpha=alpha),
-        "latencies": partial(plots.latencies, result, other, mapping=mapping),
+        "latencies": partial(
+            plots.latencies, result, other, pair=clearest_pair(table), mapping=mapping
+        ),
     }
     text = wording.sessions(table, alpha)
     return Answer("Against another result", text, {"sequence_comparison": table}, figures)

@@ -105,7 +105,7 @@ def write_page(
     session = session_of_result(result)
     room = _MOST_BYTES - len(with_record(SIGNATURE.encode(), session))
     content = _page(result, replay, spikes, answers, room).encode("utf-8", "replace")
-    page = check_page(path, [session.path], session)
+    page = check_page(path, [session.path], session)  # again, since drawing takes a while
     outputs.write_whole(page, with_record(content, session))
     return page
 

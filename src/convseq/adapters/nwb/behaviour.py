@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from convseq.adapters.nwb.files import UNREADABLE, text
-from convseq.adapters.nwb.objects import NwbObject
+from convseq.adapters.nwb.objects import NwbObject, interval_tables
 from convseq.adapters.reading import Reading
 from convseq.data.behaviour import TIMES, Behaviour
 from convseq.errors import ConvSeqError
@@ -44,10 +44,10 @@ def behaviour_in(found: list[NwbObject], reading: Reading) -> Behaviour:
                 unit = text(own.attribute("data", "unit") or "")
                 known = unit.lower() not in ("", "n.a.", "n/a", "unknown")
                 signals[own.name + f" ({unit})" * known] = _signal(own)
-    tables: dict[str, pd.DataFrame] = {}
-    for own in (o for o in found if o.is_intervals and not o.is_ours):
-        tables[own.path.lstrip("/") if own.name in tables else own.name] = labelled_intervals(own)
-    return Behaviour(signals, tables)
+    named = interval_tables(found)
+    ours = frozenset(name for name, own in named.items() if own.is_ours)
+    tables = {name: labelled_intervals(own) for name, own in named.items() if name not in ours}
+    return Behaviour(signals, tables, ours)
 
 
 def _signal(series: NwbObject) -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from convseq.adapters.nwb.files import text
-from convseq.data.replay import lists_from
+from convseq.data.replay import LISTS, has_all_counts, lists_from
 from convseq.data.result import COLUMNS, Result, chains_of
 from convseq.data.stored import checked, pack_chains, unpack_chains
 from convseq.data.upgrades import current_tables
@@ -117,12 +117,13 @@ def build_module(
         own = np.array(values, order="C")
         return H5DataIO(own, compression="gzip") if own.size > 10_000 else own
 
-    def add(suffix: str, meaning: str, columns: Any, *links: Any, kind: Any = DynamicTable) -> None:
+    def add(
+        suffix: str, meaning: str, columns: Any, *links: Any,
+        kind: Any = DynamicTable, meanings: dict[str, str] = COLUMN_MEANINGS,
+    ) -> None:  # fmt: skip
         arrays = {key: np.asarray(column) for key, column in columns.items()}
         # An empty table is valid, but upsets the tools that read NWB.
         if count := len(next(iter(arrays.values()))):
-            meanings = _IN_PERIODS if "period" in arrays else COLUMN_MEANINGS
-            meanings = _IN_BURSTS if "n_active" in arrays else meanings
             data = [
                 VectorData(name=key, description=meanings[key], data=packed(v))
                 for key, v in arrays.items()
@@ -150,9 +151,12 @@ def build_module(
             add_series(f"phase{k}", meaning, path["phase"].to_numpy(), path["time"].to_numpy())
     for k, own in result.bursts.groupby("sequence"):
         meaning = f"Bursts that were scored for replay of sequence {k}, passed or not."
-        add(f"bursts{k}", meaning, own.drop(columns="sequence"), kind=TimeIntervals)
-    add("periods", "Bursts that pass for replay, by period and sequence.", result.periods)
-    add("period_times", "The intervals of each named period.", result.period_times)
+        columns = own.drop(columns="sequence")
+        add(f"bursts{k}", meaning, columns, kind=TimeIntervals, meanings=_IN_BURSTS)
+    meaning = "Bursts that pass for replay, by period and sequence."
+    add("periods", meaning, result.periods, meanings=_IN_PERIODS)
+    meaning = "The intervals of each named period."
+    add("period_times", meaning, result.period_times, meanings=_IN_PERIODS)
     add("alignment", "When each event passes each phase.", alignment)
     add("sequences", "One row per fitted sequence.", sequences)
     add("shared", "One row per stretch that a sequence has in common with another.", result.shared)
@@ -175,8 +179,8 @@ def build_module(
     first, last = result.epochs.T
     add("analysed", "The epochs that were analysed.", {"first": first, "last": last})
     parameters = result.parameters
-    if "by_sequence" in parameters.get("replay", {}):  # the table of periods has all of the counts
-        for kind in lists_from(result.periods):
+    if has_all_counts(parameters):  # then the table of periods gives them back
+        for kind in LISTS:
             del parameters["replay"][kind]
     stored = {
         "format_version": FORMAT_VERSION,

@@ -87,6 +87,15 @@ class NwbObject:
         return ends
 
 
+def interval_tables(found: list[NwbObject]) -> dict[str, NwbObject]:
+    """By name, or by path where an earlier one has the name."""
+    tables: dict[str, NwbObject] = {}
+    for own in found:
+        if own.is_intervals:
+            tables[own.path.lstrip("/") if own.name in tables else own.name] = own
+    return tables
+
+
 def in_hdf5(file: h5py.File) -> list[NwbObject]:
     def view(path: str, group: h5py.Group) -> NwbObject:
         def region_table(name: str) -> NwbObject:

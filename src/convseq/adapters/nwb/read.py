@@ -23,7 +23,7 @@ from convseq.adapters.nwb.files import (
     facts_in_memory,
     open_nwb,
 )
-from convseq.adapters.nwb.objects import NwbObject
+from convseq.adapters.nwb.objects import NwbObject, interval_tables
 from convseq.adapters.reading import Reading
 from convseq.adapters.shapes.matrices import from_frames
 from convseq.data import intervals, limits
@@ -119,15 +119,12 @@ def _on_one_clock(
     spikes: Spikes, found: list[NwbObject], per_second: float, reading: Reading
 ) -> Spikes:
     """Add the file's interval tables by name, then their tags, and its behaviour."""
-    spans = [(table, table.spans()) for table in found if table.is_intervals]
-    ticks = ticks_of_intervals(
-        (rows for table, rows in spans if not table.is_ours), spikes, per_second
-    )
-    named: dict[str, np.ndarray] = {}
-    tags: dict[str, list[np.ndarray]] = {}
-    for table, rows in spans:
-        rows = rows if table.is_ours else rows / ticks
-        named[table.path.lstrip("/") if table.name in named else table.name] = rows
+    tables, tags = interval_tables(found), dict[str, list[np.ndarray]]()
+    named = {name: table.spans() for name, table in tables.items()}
+    theirs = [name for name, table in tables.items() if not table.is_ours]
+    ticks = ticks_of_intervals((named[name] for name in theirs), spikes, per_second)
+    named |= {name: named[name] / ticks for name in theirs}
+    for table, rows in zip(tables.values(), named.values(), strict=True):
         try:
             if "tags_index" in table.names:
                 tagged = np.repeat(rows, np.diff(table.ends("tags", len(rows))), axis=0)
@@ -145,8 +142,7 @@ def _on_one_clock(
         reading.notes.append(
             "Most trials start at the same time, so they are not on the spikes' clock."
         )
-    ours = frozenset(table.name for table, _ in spans if table.is_ours)
-    behaviour = replace(behaviour_in(found, reading).slowed(1 / ticks), results=ours)
+    behaviour = behaviour_in(found, reading).slowed(1 / ticks)
     named |= {tag: np.array(rows) for tag, rows in tags.items() if tag not in named}
     invalid = named.get("invalid_times", np.empty((0, 2)))
     if endless := int((~np.isfinite(invalid)).any(1).sum()):

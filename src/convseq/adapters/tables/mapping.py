@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from convseq.adapters.tables.text import read_cells
+from convseq.adapters.tables.values import NO_TIME
 from convseq.errors import ConvSeqError
 
 
@@ -15,7 +16,7 @@ def mapping_in(path: Path) -> dict[str, str]:
             f"{path} has {cells.shape[1]} columns. Give two: each unit's id in this result, and "
             "in the other."
         )
-    missing = cells.map(str.casefold).isin(["", "nan", "na", "-1"]).any(axis=1)
+    missing = cells.map(str.casefold).isin([*NO_TIME, "-1"]).any(axis=1)
     pairs = cells[~missing].drop_duplicates()
     if len(twice := pairs.iloc[:, 0][pairs.iloc[:, 0].duplicated()]):
         raise ConvSeqError(f"{path} pairs unit {twice.iloc[0]} with several others. Keep one.")

@@ -11,7 +11,8 @@ from convseq.adapters.reading import Reading
 from convseq.errors import ConvSeqError
 
 GLANCE = 10_000  # rows, from which the nature of a column is told
-NO_TIME = ("", "nan", "na", "n/a", "#n/a", "null", "none")
+MISSING = ("", "nan", "na", "n/a", "#n/a")
+NO_TIME = (*MISSING, "null", "none")  # which may be labels
 _TRUTHS = {"True": "1", "TRUE": "1", "true": "1", "False": "0", "FALSE": "0", "false": "0"}
 _FEW = 20
 _DURATION = (

@@ -27,6 +27,11 @@ def ends_of(entry_times: np.ndarray) -> np.ndarray:
     return np.stack([np.fmin.reduce(entry_times, axis=1), np.fmax.reduce(entry_times, axis=1)], 1)
 
 
+def evenly(count: int, most: int) -> np.ndarray:
+    """At `most` so many indices below `count`, evenly spread."""
+    return np.linspace(0, count - 1, min(count, most)).astype(int)
+
+
 def grouped(keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The stable order of keys below `count`, and where each key's run begins and the last ends."""
     # NumPy sorts 16-bit keys by radix, several times faster.

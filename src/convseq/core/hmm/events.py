@@ -6,6 +6,7 @@ import numpy as np
 
 from convseq.core.binned.counts import Counts, counts_of
 from convseq.core.binned.holdout import with_spans
+from convseq.core.binned.ranges import evenly
 from convseq.core.binned.spikes import BinnedSpikes
 from convseq.core.hmm.alignment import interpolated
 from convseq.data.intervals import contains
@@ -51,7 +52,7 @@ class Events:
 
     def spread(self, count: int) -> "Events":
         """At most `count`, evenly over the recording."""
-        return self[np.linspace(0, len(self) - 1, min(count, len(self))).astype(int)]
+        return self[evenly(len(self), count)]
 
     def times(self, places: np.ndarray, axis: np.ndarray) -> np.ndarray:
         """(events, places) times, where the states begin at `axis`. Beyond it the pace is 1."""

@@ -89,7 +89,7 @@ def _search(recording: Recording, plan: Plan, runner: Runner) -> tuple[list[Find
             searched = windows.uninterrupted(binned, rest, probes)
             answers += runner.map(partial(search, searched), [binned.width])
             found = windows.combined(binned, found + answers[-1].found)
-            probes = windows.unaccounted(binned, probes, found, not found)
+            probes = windows.unaccounted(binned, probes, found)
             if not any(probes) or len(answers) == windows.MOST_WINDOWS:
                 break
             rest = windows.remainder(binned, rest, answers[-1].found, probes)

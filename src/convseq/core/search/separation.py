@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from convseq.core.binned.ranges import evenly
 from convseq.core.hmm.alignment import interpolated, occupancy
 from convseq.core.hmm.background import BURST_STEPS
 from convseq.core.hmm.em import Fit
@@ -36,8 +37,7 @@ class Parts(NamedTuple):
 
 def some_of(entry_times: np.ndarray) -> np.ndarray:
     """As many events as are compared, evenly spread."""
-    count = len(entry_times)
-    return entry_times[np.linspace(0, count - 1, min(count, MOST_COMPARED)).astype(int)]
+    return entry_times.take(evenly(len(entry_times), MOST_COMPARED), 0)
 
 
 def parts_of(fit: Fit, entry_times: np.ndarray, margin: int = 0) -> Parts:

@@ -7,9 +7,9 @@ import numpy as np
 from convseq.core.binned.spikes import BinnedSpikes
 from convseq.core.hmm.chain import MIN_MEMBERS, Template
 from convseq.core.search.select import Finding
+from convseq.core.stats.corrections import holm
 from convseq.core.stats.cross_fitting import MOST_EVENTS
 from convseq.core.stats.latency import Fields, fields_of, template_of
-from convseq.core.stats.order import holm
 
 _CERTAIN = 1e-10  # smaller p-values say no more
 _TAKES_PART = 0.25  # of the mean information; it marks the members where none can be tested

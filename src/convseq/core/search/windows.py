@@ -92,11 +92,11 @@ def best_window(widths: list[int], probes: list[list[Probe]]) -> int:
 
 
 def unaccounted(
-    binned: BinnedSpikes, probes: list[list[Probe]], found: list[Finding], failed: bool = False
+    binned: BinnedSpikes, probes: list[list[Probe]], found: list[Finding]
 ) -> list[list[Probe]]:
     """The probes that are more than other views of what a search in `binned` has found.
 
-    If it has `failed` to find anything, all finer probes are.
+    If it has found nothing, all finer probes are.
     """
     top = max(sum(probe.gain for probe in window) for window in probes)
     left, timed = [], _fine_enough(found)
@@ -106,7 +106,7 @@ def unaccounted(
             relatives = _related_to(binned, probe.chain, timed)
             is_finer = probe.chain.step < binned.step
             # Units whose sequence was found with too few states are worth a finer search.
-            coarse = is_finer and (failed or _related_to(binned, probe.chain, found))
+            coarse = is_finer and (not found or _related_to(binned, probe.chain, found))
             if not relatives and (coarse or not _is_sought(binned, probe.chain, probes)):
                 unrelated.append(probe)
             elif is_finer and not _is_piece(probe.events, relatives):
@@ -121,9 +121,12 @@ def uninterrupted(
     binned: BinnedSpikes, recording: Recording, probes: list[list[Probe]]
 ) -> Recording:
     """The recording without the faster events of other units, which would part slow ones in two."""
-    others = (probe for window in unaccounted(binned, probes, []) for probe in window)
-    faster = [probe.chain for probe in others if probe.chain.step < binned.step]
-    unrelated = [chain for chain in faster if not _is_sought(binned, chain, probes)]
+    unrelated: list[Chain] = []
+    for window in probes:
+        faster = (p for p in window if p.chain.step < binned.step and not _is_near(binned, p))
+        others = [probe for probe in faster if not _is_sought(binned, probe.chain, probes)]
+        if sum(probe.gain for probe in others) > _WORTH_A_SEARCH:
+            unrelated += [probe.chain for probe in others]
     return without_chains(replace(binned, recording=recording), unrelated).recording
 
 

@@ -4,8 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import isotonic_regression
-from scipy.stats import false_discovery_control
 
 from convseq.core.binned.counts import Counts, counts_of
 from convseq.core.binned.ranges import grouped, split
@@ -13,12 +11,12 @@ from convseq.core.binned.spikes import BinnedSpikes
 from convseq.core.hmm.chain import Chain
 from convseq.core.hmm.single_chain import chunks, passages
 from convseq.core.runtime.threads import checkpoint
+from convseq.core.stats.corrections import strict_q_values
 
 _TAIL = 20  # scores that fix the exponential tail
 _CAUTION = 1.2  # on the scale of that tail, which is about its standard error
 _BLOCK_WINDOWS = 12  # trains turn within so many windows, which keeps slow changes of rate
 _SURROGATE_STEPS = 1_000_000  # a long recording is its own replicate, and needs fewer surrogates
-_MARGINAL = 4  # times alpha; the share of a false event that one more event may bring
 
 
 @dataclass(frozen=True)
@@ -74,23 +72,6 @@ def rotations(
         order, rows = grouped(moved - size * (moved >= end), len(counts))
         columns, values = counts.columns.take(order), counts.values.take(order)
         yield replace(counts, starts=rows, columns=columns, values=values)
-
-
-def q_values(expected: np.ndarray) -> np.ndarray:
-    """Benjamini and Hochberg's false discovery rates, from each event's expected chance count."""
-    p_values = np.minimum(expected / max(len(expected), 1), 1)
-    return np.atleast_1d(false_discovery_control(p_values)) if len(p_values) else p_values
-
-
-def strict_q_values(expected: np.ndarray) -> np.ndarray:
-    """Those rates, raised where each further item on the list would be too likely false.
-
-    Otherwise many clear items would carry in a few that are plainly chance.
-    """
-    order, marginal = np.argsort(expected, kind="stable"), np.empty(len(expected))
-    if len(order):
-        marginal[order] = isotonic_regression(np.diff(expected[order], prepend=0)).x
-    return np.clip(marginal / _MARGINAL, q_values(expected), 1)
 
 
 def threshold(scores: np.ndarray, null: Chance, alpha: float) -> float:

@@ -44,12 +44,11 @@ def fields_of(binned: BinnedSpikes, chain: Chain, events: Events, member: np.nda
     data = histograms(binned, units, events, chain.axis, edges, _GROUPS)
     counts, exposure = data.counts.sum(0), data.exposure.sum(0) + 1e-9
     base, weight = binned.rate[:, None] * cell, binned.weight[:, None]
-    places, n_groups = edges[:-1] + cell / 2, min(len(events), _GROUPS)
+    places = edges[:-1] + cell / 2
     centre, jitter, size = _main_fields(counts, exposure, base, weight, places, chain, member)
 
     # Row 0 is the estimate, and the others are of bootstrap samples of the groups.
-    draws = np.random.default_rng(0).multinomial(n_groups, [1 / n_groups] * n_groups, _RESAMPLES)
-    draws = np.pad(draws, ((0, 0), (0, _GROUPS - n_groups))).astype(np.float32)
+    draws = _bootstrap_draws(len(events))
     resampled = np.tensordot(draws, data.counts[:, member], 1)
     resampled *= (exposure / (draws @ data.exposure + 1e-9))[:, None]
     rows = np.tile(np.flatnonzero(member), _RESAMPLES)
@@ -64,6 +63,13 @@ def fields_of(binned: BinnedSpikes, chain: Chain, events: Events, member: np.nda
     centres = np.where(member & (centres > 0) & (centres < chain.length), centres, medians)
     shares = participation(binned, chain, events, member, centres[0], jitter)
     return Fields(centres[0], jitter, size, shares, centres[1:].std(0, ddof=1))
+
+
+def _bootstrap_draws(n_events: int) -> np.ndarray:
+    """(resamples, groups): how often each is drawn. Few events leave the last groups empty."""
+    n_groups = min(n_events, _GROUPS)
+    draws = np.random.default_rng(0).multinomial(n_groups, [1 / n_groups] * n_groups, _RESAMPLES)
+    return np.pad(draws, ((0, 0), (0, _GROUPS - n_groups))).astype(np.float32)
 
 
 def _medians(counts: np.ndarray, draws: np.ndarray) -> np.ndarray:

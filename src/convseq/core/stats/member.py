@@ -8,8 +8,8 @@ from convseq.core.binned.spikes import BinnedSpikes
 from convseq.core.hmm.chain import TRAIL, Chain
 from convseq.core.hmm.emissions import Baseline, poisson_terms
 from convseq.core.hmm.events import Events
+from convseq.core.stats.corrections import strict_q_values
 from convseq.core.stats.cross_fitting import CrossFit
-from convseq.core.stats.event import strict_q_values
 from convseq.core.stats.histograms import histograms
 from convseq.core.stats.rotation import rotated_scores
 

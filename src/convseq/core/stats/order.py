@@ -20,13 +20,6 @@ def order_p_value(binned: BinnedSpikes, chain: Chain, cross_fits: list[CrossFit]
     return float(ndtr(-sum(scores) / np.sqrt(2)))
 
 
-def holm(p_values: np.ndarray) -> np.ndarray:
-    """The p-values, adjusted so that the chance of any false claim keeps to their level."""
-    order, adjusted = np.argsort(p_values, kind="stable"), np.empty(len(p_values))
-    adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
-    return np.clip(adjusted, 1e-300, 1)
-
-
 def _order_z(binned: BinnedSpikes, chain: Chain, events: Events) -> float:
     """How well the members' phases in earlier events predict those in the next, in SDs.
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, stdtr, stdtrit
 
-from convseq.core.stats.event import q_values, strict_q_values
+from convseq.core.stats.corrections import q_values, strict_q_values
 
 _MARGIN = np.log(10)  # nats by which a score must lead for its burst to have one sequence
 _COVERAGE = 0.95
