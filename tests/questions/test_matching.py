@@ -8,6 +8,7 @@ from scipy.stats import spearmanr
 
 import convseq
 from convseq import ConvSeqError, compare_sequences, plots
+from convseq.adapters.tables.mapping import mapping_in
 from convseq.simulate import Planted, plant
 
 
@@ -44,6 +45,11 @@ def test_tracked_units_are_matched_by_the_mapping(result, other_trains):
         compare_sequences(result, later)
     with pytest.raises(ConvSeqError, match="several units the id u3"):
         compare_sequences(result, later, {0: "u3", 1: "u3"})
+
+
+def test_a_mapping_that_numpy_saved_has_whole_ids(tmp_path):
+    np.savetxt(path := tmp_path / "ids.txt", [[0, 12], [1, -1], [2, np.nan], [30, 4]])
+    assert mapping_in(path) == {"0": "12", "30": "4"}
 
 
 def test_of_routes_with_one_stem_the_same_route_is_the_best_match(maze_session):

@@ -99,12 +99,9 @@ def replay_share(result: Result, n_periods: int) -> Panels:
     )
 
 
-def of_answer(
-    heading: str, draws: list[Callable[..., object]], n_rows: int, solved: bool
-) -> Panels:
-    """For plots with so many rows. Margins must be `solved` for users' labels or a long legend."""
-    panels = _side_by_side(heading, draws, _NAMED_LEFT)._replace(height=min(2 + 0.15 * n_rows, 7))
-    return panels._replace(left=None) if solved else panels
+def of_answer(heading: str, draws: list[Callable[..., object]], n_rows: int) -> Panels:
+    """For plots with so many rows. Users' labels, legends and colour bars need solved margins."""
+    return _side_by_side(heading, draws)._replace(height=min(2 + 0.15 * n_rows, 7), left=None)
 
 
 def of_sequence(result: Result, spikes: Spikes | None, k: int) -> Iterator[Panels]:

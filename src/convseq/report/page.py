@@ -161,8 +161,7 @@ def _scope(result: Result) -> str:
 def _answer_section(answer: Answer, figure: figures.Embedder) -> list[str]:
     table = next(iter(answer.tables.values()))
     n_rows = table.filter(["sequence", "period", "first"]).nunique().max()
-    draws, solved = list(answer.figures.values()), "label" in table or n_rows > 2
-    panels = figures.of_answer(answer.heading, draws, n_rows, solved)
+    panels = figures.of_answer(answer.heading, list(answer.figures.values()), n_rows)
     if is_long := len(table) > _MOST_OPEN:
         table = table.sort_values("p_value", kind="stable") if "p_value" in table else table
     return [
