@@ -39,6 +39,26 @@ def test_each_route_of_a_fork_is_found_however_rare(runs):
     assert len(result.shared) == len(runs) * (len(runs) - 1)
 
 
+@pytest.mark.parametrize("block", [5, 10])
+def test_routes_that_are_run_in_blocks_are_not_taken_for_drift(block):
+    simulation = maze((np.arange(40) // block % 2).tolist())
+    # With half of each arm's units gone, the stem dominates and the routes are alike.
+    trains = [train for unit, train in enumerate(simulation.spikes.times) if unit < 20 or unit % 2]
+    result = detect_sequences(trains, window=simulation.window)
+    assert len(result.sequences) == 2
+    assert (simulate.score(result, simulation, margin=1)["f1"] > 0.9).all()
+
+
+def test_cells_that_turn_over_make_no_fork():
+    simulation = maze([0] * 40)
+    # Halfway through, every fourth cell hands its field to a new one.
+    cells = simulation.spikes.times
+    middle = simulation.events["peak_time"][19:21].mean()
+    early, late = ([t[(t < middle) == side] for t in cells[::4]] for side in (True, False))
+    trains = [*(t for unit, t in enumerate(cells) if unit % 4), *early, *late]
+    assert detect_sequences(trains, window=simulation.window).sequences["n_events"].tolist() == [40]
+
+
 def test_one_route_at_two_paces_is_no_fork():
     simulation = plant(
         [Planted(range(30), 0.3, 60, 0.008, stretches=(0.7, 1.4))], n_units=40, duration=120

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from convseq.core.binned.ranges import evenly
+from convseq.core.binned.ranges import best_run, evenly
 from convseq.core.hmm.alignment import interpolated, occupancy
 from convseq.core.hmm.background import BURST_STEPS
 from convseq.core.hmm.em import Fit
@@ -20,7 +20,7 @@ _MOST_PARTS = 21  # a longer chain keeps time, as a song does, and is compared a
 _OWN_RATIO = 3.0  # times its rate in the other kind; such a unit is one kind's own
 _OWN_WEIGHT = 1.6  # for the share of the information that such units hold
 _FEW_NATS = 2.0  # added to the information, so that a share of next to none counts for little
-_MIXED = 0.8  # of the alternations that chance would give; fewer suggest drift
+_MIXED = 0.5  # of the rarer kind; fewer misplaced events suggest drift
 
 
 class Parts(NamedTuple):
@@ -129,6 +129,12 @@ def contrast(fit: Fit, spikes: np.ndarray, kind: np.ndarray) -> Contrast:
 
 
 def mixing(kind: np.ndarray) -> float:
-    """1 if two kinds of events, in time order, alternate freely; near 0 if each has its time."""
-    by_chance = 2 * len(kind) * kind.mean() * (1 - kind.mean())
-    return float(min(np.diff(kind).sum() / by_chance / _MIXED, 1))
+    """Near 0 if one of two kinds of events, in time order, fills one period, as under drift.
+
+    It is 1 if that misplaces many events: the kinds alternate, singly or in blocks.
+    """
+    misplaced = []
+    for own in kind, ~kind:
+        votes = np.where(own, 1, -1)
+        misplaced.append(own.sum() - votes[slice(*best_run(votes))].sum())
+    return float(min((min(misplaced) + 0.5) / (_MIXED * min(kind.sum(), (~kind).sum())), 1))
