@@ -59,7 +59,8 @@ def test_a_shared_state_that_a_chain_never_reaches_does_not_make_it_strong():
     rows = np.array([0, 1, 2, 3]), np.array([4, 5, 0, 1])
     chains = tuple(ChainStatistics(c, rows=r) for c, r in zip((common, rare), rows, strict=True))
     # The stem has about nine times the rare chain's steps.
-    assert select._pooling(Model(chains, None, None, None)) == pytest.approx([9 / 8, 9], rel=0.2)
+    pooling = select._pooling(Model(chains, None, None, None), [0, 1])
+    assert pooling == pytest.approx([9 / 8, 9], rel=0.2)
 
 
 def test_occupancy_is_the_overlaps_of_steps_with_states():

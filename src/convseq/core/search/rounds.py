@@ -38,7 +38,7 @@ from convseq.core.stats.cross_fitting import RARE_EVENTS
 
 _PROPOSALS = 8  # that correlograms make in a round, and the fewest that motifs do
 _STEPS_PER_MOTIF = 300
-_MOST_SPLITS = 4  # of one chain and then its parts, in a cycle
+_MOST_SPLITS = 4  # in a row, of one chain and then its parts
 
 
 class Searched(NamedTuple):
@@ -156,17 +156,25 @@ def with_proposals(model: Model, counts: Counts, starts: list[Events], n_motifs:
 
 
 def improve(model: Model, counts: Counts, bounded: bool) -> Fit:
-    """Make each kind of move in turn, with EM after each that changes anything. Do that twice."""
-    fit = _cycle(em(model, counts, 2), bounded)
+    """Make each kind of move in turn, twice, and a third time if the second split anything.
+
+    Splits come last, since the events of a whole chain cluster better than those of its pieces.
+    """
+    fit = _split(_simplified(em(model, counts, 2), bounded))
     if bounded:
         fit = accept(fit, joins(fit, bounded, recut=True), 2)
-    fit = _cycle(em(reweighted(replace(fit, model=with_shared_rows(fit))), counts), bounded)
+    for _ in range(2):
+        fit = em(reweighted(replace(fit, model=with_shared_rows(fit))), counts)
+        unsplit = _simplified(fit, bounded)
+        if (fit := _split(unsplit)) is unsplit:
+            break
     shared = with_shared_rows(fit)
     return fit if shared is fit.model else em(shared, counts, 2)
 
 
-def _cycle(fit: Fit, bounded: bool) -> Fit:
-    fit = _split(em(with_new_boundaries(fit, bounded), fit.counts, 2))
+def _simplified(fit: Fit, bounded: bool) -> Fit:
+    """Move boundaries, then delete, merge and join chains, with EM after each change."""
+    fit = em(with_new_boundaries(fit, bounded), fit.counts, 2)
     fit = accept(fit, deletions(fit))
     for propose in merges, partial(joins, bounded=bounded):
         while (changed := accept(fit, propose(fit), 2)) is not fit:

@@ -151,7 +151,7 @@ def _stand_out(binned: BinnedSpikes, fit: Fit, by_index: dict[int, Finding]) -> 
         ]
     ).T
     # This grows with the root of the events. A branch counts those of the stem that it shares.
-    strength = agreement**2 * np.sqrt(order * scores * nats * _pooling(fit.model)[list(chains)])
+    strength = agreement**2 * np.sqrt(order * scores * nats * _pooling(fit.model, list(chains)))
     plain = (agreement > _RELIABLE) & (order > _ORDERLY)
     compete = related(shares)
     stands: np.ndarray = strength * (compete @ strength) > _REMNANT * compete @ strength**2
@@ -165,11 +165,11 @@ def _stand_out(binned: BinnedSpikes, fit: Fit, by_index: dict[int, Finding]) -> 
     return stands
 
 
-def _pooling(model: Model) -> np.ndarray:
-    """For each chain, how many times its own steps lie behind its most widely shared row."""
-    ratios = []
-    for counts, chain in zip(model.pooled_counts(), model.chains, strict=True):
-        pooled, own = counts[..., -1].sum(0), chain.counts[..., -1].sum(0)
+def _pooling(model: Model, chains: list[int]) -> np.ndarray:
+    """For these chains, how many times its own steps lie behind each one's most shared row."""
+    counts, ratios = model.pooled_counts(), []
+    for k in chains:
+        pooled, own = counts[k][..., -1].sum(0), model.chains[k].counts[..., -1].sum(0)
         # A state that few events reach would give a ratio without bound.
         ratios.append((pooled / np.maximum(own, own.mean())).max())
     return np.array(ratios)
