@@ -160,9 +160,10 @@ def improve(model: Model, counts: Counts, bounded: bool) -> Fit:
 
     Splits come last, since the events of a whole chain cluster better than those of its pieces.
     """
-    fit = _split(_simplified(em(model, counts, 2), bounded))
+    fit = _simplified(em(model, counts, 2), bounded)
     if bounded:
         fit = accept(fit, joins(fit, bounded, recut=True), 2)
+    fit = _split(fit)
     for _ in range(2):
         fit = em(reweighted(replace(fit, model=with_shared_rows(fit))), counts)
         unsplit = _simplified(fit, bounded)
