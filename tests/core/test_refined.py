@@ -52,6 +52,18 @@ def test_planted_sequences_come_back(sequences, options):
     assert_recovered(detect_sequences(simulation.spikes, window=0.7), simulation)
 
 
+@pytest.mark.parametrize("seed", [3, 13, 30])
+def test_three_events_in_a_row_are_three_events_of_one_sequence(seed):
+    rng = np.random.default_rng(seed)
+    starts = (np.arange(20)[:, None] * 6 + rng.uniform(1, 3, (20, 1)) + [0, 0.6, 1.2]).ravel()
+    trains = [rng.uniform(0, 120, 40) for _ in range(60)]
+    for unit in range(40):
+        fired = starts[rng.random(60) < 0.8]
+        trains[unit] = np.r_[trains[unit], rng.normal(fired + unit / 100, 0.03)]
+    result = detect_sequences([np.sort(train) for train in trains], window=1.6)
+    assert result.sequences["n_events"].tolist() == [60]
+
+
 def with_late_units(centres, share):
     """24 units that fire in turn over 0.2 s, and two more that follow 0.2 s after the last."""
     rng = np.random.default_rng(0)

@@ -48,7 +48,8 @@ def with_new_boundaries(fit: Fit, bounded: bool) -> Model:
     """
     time, counts = _Allocation(fit), fit.counts
     kept = [k for k in time.strongest_first if len(fit.path.spans[k]) >= LEAST_EVENTS]
-    events = {k: at_even_pace(_single_periods(fit, k)) for k in kept}
+    periods = {k: _single_periods(fit, k) for k in kept}
+    events = {k: at_even_pace(times) for k, times in periods.items()}
     wider = {k: counts.within_ranges(_with_margins(times)) for k, times in events.items()}
     cells = {k: occupancy(times, len(counts)) for k, times in wider.items()}
     statistics = [counts.statistics(*cells[k][:3], wider[k].shape[1] - 1) for k in kept]
@@ -60,6 +61,9 @@ def with_new_boundaries(fit: Fit, bounded: bool) -> Model:
         if size > _BRIEF and _lacks_order(gains, size, len(events[k])):
             moves.append(Move((k,), []))
             states.append(statistics_along(counts, events[k]).sum(1, keepdims=True))
+        elif periods[k].shape != fit.path.entry_times[k].shape:
+            # It was cut to one period, and would grow back into the next.
+            moves.append(time.allot(k, wider[k], cells[k], gains, size, size, bounded=False))
         else:
             # A chain of over twice the free length can only have been joined as it keeps time.
             most = _MOST_STATES if size > 2 * _FREE_STATES else most_states(events[k], bounded)
